@@ -31,6 +31,7 @@ pub fn run(config: &Path, to: &Path) -> anyhow::Result<()> {
         .into_iter()
         .chain(authority::COMMAND_FILES)
         .chain(registrations)
+        .chain([authority::DISCOVERY_FILE])
         .filter(|name| data_dir.join(name).exists())
     {
         fs::copy(data_dir.join(name), to.join(name)).with_context(|| format!("cannot copy {name}"))?;

@@ -1,6 +1,9 @@
 //! Every node has the members of a source that only some can read.
 
-use crate::cluster::{Cluster, NODES, simulate, wait_seconds};
+use crate::cluster::{Cluster, NODES, SERVERS, simulate, wait_seconds};
+
+const POOL: &str =
+    "[service.'found.example.test']\npools = ['web']\n[pool.web]\ndiscover = { kind = 'file', path = 'targets.json' }";
 
 /// Gives a node's file one target, whose address ends in `last`.
 fn list(cluster: &Cluster, node: &str, last: u8) {
@@ -35,10 +38,7 @@ async fn assert_everywhere(cluster: &Cluster, last: u8, is_failing: bool) {
 fn members_are_alike_everywhere_whichever_authority_can_read_their_source() {
     for seed in 0..3 {
         simulate(seed, async |cluster| {
-            cluster.add_to_own_files(
-                "[service.'found.example.test']\npools = ['web']\n\
-                 [pool.web]\ndiscover = { kind = 'file', path = 'targets.json' }",
-            );
+            cluster.add_to_own_files(POOL);
             list(cluster, "nyc", 1);
             cluster.start_all().await;
             assert_everywhere(cluster, 1, false).await;
@@ -51,6 +51,7 @@ fn members_are_alike_everywhere_whichever_authority_can_read_their_source() {
             assert_everywhere(cluster, 2, false).await;
 
             cluster.crash("sin").await;
+            wait_seconds(65).await;
             assert_everywhere(cluster, 1, false).await;
             write(cluster, "nyc", "[{");
             assert_everywhere(cluster, 1, true).await;
@@ -64,6 +65,41 @@ fn members_are_alike_everywhere_whichever_authority_can_read_their_source() {
             cluster.network.lose_store();
             cluster.network.reconnect("fra");
             assert_everywhere(cluster, 3, true).await;
+        });
+    }
+}
+
+#[test]
+fn the_latest_change_of_a_file_wins_whichever_nodes_restart() {
+    for seed in 0..2 {
+        simulate(seed, async |cluster| {
+            cluster.add_to_own_files(POOL);
+            cluster.skew_clock("fra", -600);
+            SERVERS.iter().for_each(|node| list(cluster, node, 1));
+            cluster.start_all().await;
+            assert_everywhere(cluster, 1, false).await;
+            list(cluster, "nyc", 2);
+            assert_everywhere(cluster, 2, false).await;
+
+            // A short absence changes nothing, not even a minute later.
+            cluster.crash("nyc").await;
+            assert_everywhere(cluster, 2, false).await;
+            cluster.start("nyc").await;
+            wait_seconds(65).await;
+            assert_everywhere(cluster, 2, false).await;
+
+            // After a long one, the later file wins again.
+            cluster.crash("nyc").await;
+            wait_seconds(65).await;
+            assert_everywhere(cluster, 1, false).await;
+            cluster.start("nyc").await;
+            assert_everywhere(cluster, 2, false).await;
+
+            // A change counts even if the node is stopped when it is made, and its clock is behind.
+            cluster.crash("fra").await;
+            list(cluster, "fra", 3);
+            cluster.start("fra").await;
+            assert_everywhere(cluster, 3, false).await;
         });
     }
 }

@@ -16,7 +16,7 @@ fn a_source_that_one_authority_reads_serves_all_and_another_takes_over() {
 
     fra.folder.write("targets.json", targets(&["192.0.2.1"]));
     wait_until("the other has the member", || nyc.answer(None) == "192.0.2.1");
-    wait_until("the console shows the reader", || source()["read_by"] == "fra-1" && source()["fault"].is_null());
+    wait_until("the console shows the publisher", || source()["read_by"] == "fra-1" && source()["fault"].is_null());
 
     fra.kill();
     wait_until("the source fails again", || source()["read_by"] == "nyc-1" && source()["fault"].is_string());

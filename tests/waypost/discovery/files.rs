@@ -141,3 +141,12 @@ fn a_damaged_store_is_passed_over_and_a_newer_one_is_refused_untouched() {
     assert!(node.process.log.contains("discovery.json cannot be read"));
     assert_eq!(ask(node.dns, WWW, None), "192.0.2.1");
 }
+
+#[test]
+fn a_backup_has_the_last_members_of_a_source_that_fails() {
+    let [folder, restored] = [(); 2].map(|()| Folder::with_plan(&pool(FILE)));
+    folder.write("targets.json", targets(&["192.0.2.1"]));
+    folder.serve().process.stop();
+    assert_eq!(folder.run(&format!("backup {}/data", restored.0.path().display())).code, 0);
+    assert_eq!(ask(restored.serve().dns, WWW, None), "192.0.2.1");
+}

@@ -98,3 +98,18 @@ fn with_public_only_a_source_tells_nothing_of_the_nodes_own_network() {
     provider.set("");
     await_source(&folder, "fault", "it lists nothing: it answers NXDOMAIN");
 }
+
+#[test]
+fn only_the_last_thousand_hosts_that_have_gone_keep_their_rows() {
+    let provider = Provider::start("* 3600 A 192.0.2.1");
+    let folder = provider.client(&pool("{ kind = 'file', path = 'targets.json' }"));
+    let hosts = Vec::from_iter((0..1010).map(|number| format!("gone{number}.provider.test")));
+    folder.write("targets.json", targets(&Vec::from_iter(hosts.iter().map(String::as_str))));
+    let node = folder.serve();
+    // Each host has two rows.
+    let stored_hosts = || folder.read("data/discovery.json").matches("\"host gone").count() / 2;
+    wait_until("all are stored", || stored_hosts() == 1010);
+    folder.write("targets.json", targets(&["lb.cloud.test"]));
+    await_answer(&node, "192.0.2.7 192.0.2.8");
+    wait_until("the oldest are erased", || stored_hosts() == 1000);
+}

@@ -1,6 +1,7 @@
 //! Members that sources list, and hosts that are looked up.
 
 mod api_server;
+mod families;
 mod files;
 mod kubernetes;
 mod lookups;

@@ -70,7 +70,7 @@ impl HostLookupStatus {
     }
 }
 
-/// Asks an authority which of these sources and hosts it can read, each by its key in the table `discovery`.
+/// Asks an authority which of these sources and hosts it can read, each by the key that names it in the table `discovery`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct WhichAreRead(pub Vec<String>);
 

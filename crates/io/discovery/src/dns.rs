@@ -7,7 +7,7 @@ use plan::discover::{DnsRecords, DnsSource};
 use tokio::time::sleep;
 use wire::{Name, Rtype, Set};
 
-use crate::{Found, Listing, Report};
+use crate::{Found, FoundSets, FoundTarget, Listing, Report, look_up_both_families};
 
 const SHORTEST_WAIT_SECONDS: u32 = 2;
 const LONGEST_WAIT_SECONDS: u32 = 60;
@@ -48,18 +48,35 @@ pub fn wait_for_ttl(ttl: u32) -> Duration {
 }
 
 /// With `public_only`, a customer may read the errors, so they do not give the address of the node's resolver.
-pub async fn follow(source: &DnsSource, public_only: bool, resolver: &impl Resolver, report: Report<'_>) {
+pub async fn follow(
+    source: &DnsSource,
+    public_only: bool,
+    resolver: &impl Resolver,
+    mut last_addresses: Vec<IpAddr>,
+    report: Report<'_>,
+) {
     loop {
         let as_shown = |error: LookupError| LookupError { resolver: error.resolver.filter(|_| !public_only), ..error };
-        let sets = look_up(source, resolver).await.map_err(as_shown);
-        let ttl = sets.iter().flatten().map(|set| set.ttl).min().unwrap_or(0);
+        let found = look_up(source, resolver).await.map_err(as_shown);
+        let ttl = found.iter().flat_map(|found| &found.sets).map(|set| set.ttl).min().unwrap_or(0);
         let pause = match source.every {
-            Some(every) if sets.is_ok() => every,
+            Some(every) if found.is_ok() => every,
             Some(every) => every.min(wait_for_ttl(0)),
             None => wait_for_ttl(ttl),
         };
-        report(match sets {
-            Ok(sets) => Ok(listing_of(&sets)),
+        report(match found {
+            Ok(FoundSets { sets, failed_family }) => {
+                let mut listing = listing_of(&sets);
+                if let Some(family) = failed_family {
+                    let kept = last_addresses.iter().copied().filter(|address| family.has(*address));
+                    listing.servers.extend(kept.map(Found::at));
+                    listing.warn(|| family.to_string());
+                }
+                if !listing.servers.is_empty() {
+                    last_addresses = addresses_in(&listing);
+                }
+                Ok(listing)
+            }
             // Consul and CoreDNS deny the name of a service that has no healthy instance, so this is an empty list.
             Err(error) if error.fault == LookupFault::NoSuchName => {
                 Ok(Listing { warning: Some(error.to_string()), ..Listing::default() })
@@ -70,23 +87,23 @@ pub async fn follow(source: &DnsSource, public_only: bool, resolver: &impl Resol
     }
 }
 
-/// The lookups of both families must succeed, or one family's members would be taken out.
-async fn look_up(source: &DnsSource, resolver: &impl Resolver) -> Result<Vec<Set>, LookupError> {
-    let types: &[Rtype] = match source.records {
-        DnsRecords::A => &[Rtype::A],
-        DnsRecords::Aaaa => &[Rtype::AAAA],
-        DnsRecords::BothFamilies => &[Rtype::A, Rtype::AAAA],
-        DnsRecords::Srv => &[Rtype::SRV],
+async fn look_up(source: &DnsSource, resolver: &impl Resolver) -> Result<FoundSets, LookupError> {
+    let rtype = match source.records {
+        DnsRecords::BothFamilies => return look_up_both_families(resolver, &source.name).await,
+        DnsRecords::A => Rtype::A,
+        DnsRecords::Aaaa => Rtype::AAAA,
+        DnsRecords::Srv => Rtype::SRV,
     };
-    let mut sets = Vec::new();
-    for rtype in types {
-        match resolver.resolve(&source.name, *rtype).await {
-            // Some servers wrongly deny the whole name when it lacks only the one type (RFC 4074, section 4.2).
-            Err(error) if error.fault == LookupFault::NoSuchName && !sets.is_empty() => {}
-            set => sets.extend(set?),
-        }
-    }
-    Ok(sets)
+    let set = resolver.resolve(&source.name, rtype).await?;
+    Ok(FoundSets { sets: Vec::from_iter(set), failed_family: None })
+}
+
+fn addresses_in(listing: &Listing) -> Vec<IpAddr> {
+    let addresses_of = |server: &Found| match &server.target {
+        FoundTarget::Addresses(addresses) => addresses.clone(),
+        FoundTarget::Host(_) => Vec::new(),
+    };
+    listing.servers.iter().flat_map(addresses_of).collect()
 }
 
 fn listing_of(sets: &[Set]) -> Listing {

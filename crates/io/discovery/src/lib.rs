@@ -4,7 +4,9 @@
 
 mod dns;
 mod error;
+mod families;
 mod file;
+pub mod fuzzing;
 mod http;
 mod kubernetes;
 mod listing;
@@ -12,21 +14,31 @@ mod target_groups;
 mod web;
 mod yaml;
 
+use std::net::IpAddr;
+
 pub use dns::{LookupError, LookupFault, Resolver, wait_for_ttl};
 pub use error::SourceError;
+pub use families::{FailedFamily, FoundSets, look_up_both_families};
 pub use listing::{Found, FoundTarget, Listing};
 use plan::discover::{Cluster, ListedBy, Source};
 
 /// Is given each reading of a source. Two in a row may be the same.
-type Report<'a> = &'a (dyn Fn(Result<Listing, SourceError>) + Sync);
+pub type Report<'a> = &'a (dyn Fn(Result<Listing, SourceError>) + Sync);
 
 /// Reads a source for as long as the future is polled. With `public_only`, no private address is connected to or listed.
-pub async fn follow(source: &Source, public_only: bool, resolver: &impl Resolver, report: Report<'_>) {
+/// A `dns` source keeps those of the addresses that are being `served` whose family it cannot look up.
+pub async fn follow(
+    source: &Source,
+    public_only: bool,
+    resolver: &impl Resolver,
+    served: Vec<IpAddr>,
+    report: Report<'_>,
+) {
     let report = |reading: Result<Listing, SourceError>| {
         report(reading.and_then(|listing| listing.admitted(public_only)));
     };
     match &source.listed_by {
-        ListedBy::Dns(dns) => dns::follow(dns, public_only, resolver, &report).await,
+        ListedBy::Dns(dns) => dns::follow(dns, public_only, resolver, served, &report).await,
         ListedBy::File(file) => file::follow(file, &report).await,
         ListedBy::Http(http) => http::follow(http, public_only, &report).await,
         ListedBy::Kubernetes(cluster) => {

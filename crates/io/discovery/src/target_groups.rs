@@ -56,7 +56,7 @@ pub fn parse(bytes: Vec<u8>, format: Format) -> Result<Listing, SourceError> {
 }
 
 fn from_json(bytes: &[u8]) -> Result<Option<Vec<Group>>, String> {
-    serde_json::from_slice(bytes).map_err(|error| error.to_string())
+    serde_json::from_str(&input::text::decode(bytes)).map_err(|error| error.to_string())
 }
 
 /// Prometheus takes only text, but whoever writes a weight is apt to leave out the quotes.
@@ -82,6 +82,30 @@ mod tests {
         assert_eq!(parse(yaml.into(), Format::Either).unwrap(), listing);
         let last = &listing.servers[2];
         assert_eq!((last.site.as_deref(), last.weight, last.tier), (Some("no"), Some(3), Some(2)));
+    }
+
+    #[test]
+    fn a_list_is_read_however_an_editor_has_saved_it() {
+        let json = "[\n{\"targets\": [\"192.0.2.1:80\"], \"labels\": {\"site\": \"zürich\"}}\n]\n";
+        let yaml = "# Café\n- targets:\n  - 192.0.2.1:80\n  labels:\n    site: zürich\n";
+        let expected = [Found { site: Some("zürich".into()), ..Found::at([192, 0, 2, 1].into()) }];
+        for (text, format) in [(json, Format::Json), (yaml, Format::Yaml)] {
+            let windows = text.replace('\n', "\r\n");
+            let marked = format!("\u{feff}{windows}");
+            let saved: [Vec<u8>; 6] = [
+                marked.clone().into(),
+                marked.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+                marked.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+                windows.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+                // For these letters, Windows-1252 has the same numbers as Unicode.
+                windows.chars().map(|letter| letter as u8).collect(),
+                text.replace('\n', "\r").into(),
+            ];
+            for bytes in saved {
+                assert_eq!(parse(bytes.clone(), Format::Either).unwrap().servers, expected);
+                assert_eq!(parse(bytes, format).unwrap().servers, expected);
+            }
+        }
     }
 
     #[test]

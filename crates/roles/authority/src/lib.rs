@@ -28,7 +28,7 @@ pub mod zones;
 pub use answering::responder::Responder;
 pub use answering::signing_behind::refuse_signed;
 pub use config::Config;
-pub use discovering::{verify_sources, verify_sources_at_node};
+pub use discovering::{FILE as DISCOVERY_FILE, verify_sources, verify_sources_at_node};
 pub use plan_status::PlanStatus;
 pub use reports::{ExplainCause, ExplainError};
 pub use role::{Authority, Predecessor, Setup, Unopened};

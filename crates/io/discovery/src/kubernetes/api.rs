@@ -11,8 +11,8 @@ use tokio::time::{Instant, timeout_at};
 
 use super::locate;
 use super::objects::{Object, Objects};
-use crate::SourceError;
 use crate::web::{Credentials, Reply, WebClient};
+use crate::{Listing, SourceError};
 
 const OBJECTS_PER_PAGE: &str = "500";
 const MAX_PAGES: usize = 1000;
@@ -156,19 +156,54 @@ enum SentEvent {
     Error(Status),
 }
 
+impl Event {
+    /// Reads one line of a watch.
+    pub fn parse(line: &[u8]) -> Result<Self, SourceError> {
+        match parse(line)? {
+            SentEvent::Added(object) | SentEvent::Modified(object) => Ok(Self::Changed(object)),
+            SentEvent::Deleted(object) => Ok(Self::Deleted(object)),
+            SentEvent::Bookmark(object) => Ok(Self::Bookmark(object)),
+            SentEvent::Error(described) => {
+                let status = described.code.and_then(|code| StatusCode::from_u16(code).ok());
+                Err(described.into_error(status.unwrap_or(StatusCode::INTERNAL_SERVER_ERROR)))
+            }
+        }
+    }
+
+    /// Says whether the servers have changed.
+    pub fn apply_to(self, objects: &mut Objects) -> Result<bool, SourceError> {
+        match self {
+            Self::Changed(object) => objects.put(object),
+            Self::Deleted(object) => Ok(objects.remove(object)),
+            Self::Bookmark(object) => {
+                objects.advance_to(&object);
+                Ok(false)
+            }
+        }
+    }
+}
+
+/// For fuzzing: what each kind of source lists if the bytes are a page, or the lines of a watch.
+pub fn listings_in(bytes: &[u8]) -> Vec<Listing> {
+    let mut listings = Vec::new();
+    for resource in [Resource::Services, Resource::Ingresses, Resource::EndpointSlices] {
+        let listed = parse::<Page>(bytes).ok().and_then(|page| page.items).into_iter().flatten().map(Event::Changed);
+        let watched = bytes.split(|byte| *byte == b'\n').flat_map(Event::parse);
+        let mut objects = Objects::new(resource, Some("fra"));
+        for event in listed.chain(watched) {
+            if event.apply_to(&mut objects) == Ok(true) {
+                listings.push(objects.listing());
+            }
+        }
+    }
+    listings
+}
+
 impl Watch {
     /// Gives nothing once the server has ended the watch. No event is lost if this is cancelled.
     pub async fn next_event(&mut self) -> Result<Option<Event>, SourceError> {
         let Some(line) = self.next_line().await? else { return Ok(None) };
-        Ok(Some(match parse(&line)? {
-            SentEvent::Added(object) | SentEvent::Modified(object) => Event::Changed(object),
-            SentEvent::Deleted(object) => Event::Deleted(object),
-            SentEvent::Bookmark(object) => Event::Bookmark(object),
-            SentEvent::Error(described) => {
-                let status = described.code.and_then(|code| StatusCode::from_u16(code).ok());
-                return Err(described.into_error(status.unwrap_or(StatusCode::INTERNAL_SERVER_ERROR)));
-            }
-        }))
+        Event::parse(&line).map(Some)
     }
 
     /// The next line that is not blank. A last one that was cut short is dropped, and the next watch brings it again.

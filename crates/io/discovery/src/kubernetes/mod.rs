@@ -6,7 +6,8 @@ mod objects;
 
 use std::time::Duration;
 
-use api::{Api, Event, Watch};
+pub use api::listings_in;
+use api::{Api, Watch};
 pub use kubeconfig::locate;
 use net::http::StatusCode;
 use objects::Objects;
@@ -94,12 +95,7 @@ impl Follower<'_> {
                 },
             };
             let has_changed = match event {
-                Ok(Some(Event::Changed(object))) => objects.put(object),
-                Ok(Some(Event::Deleted(object))) => Ok(objects.remove(object)),
-                Ok(Some(Event::Bookmark(object))) => {
-                    objects.advance_to(&object);
-                    Ok(false)
-                }
+                Ok(Some(event)) => event.apply_to(objects),
                 Ok(None) => break Ok(()),
                 Err(error) => Err(error),
             };

@@ -1,4 +1,4 @@
-//! The one task that owns the subjects. It works only on those of which there is news, or that wait for something.
+//! The one task that owns the sources and hosts. It works only on those of which there is news, or that wait for something.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::convert::Infallible;
@@ -16,30 +16,28 @@ use tokio::time::{Instant, timeout_at};
 use wire::Name;
 
 use super::Discovery;
-use super::findings::Findings;
+use super::election::{PublisherReply, Step};
+use super::followed::{FollowedSourceOrHost, OwnNode};
+use super::outbox::Outbox;
+use super::retired::{Retired, SWEEP_EVERY};
 use super::rows::Rows;
-use super::subject::{Lookups, Subject};
-use super::succession::Step;
-use super::tracked::{Tracked, Writer};
+use super::source_or_host::{Kind, Lookups, SourceOrHost};
 use crate::steering::members::HostDuty;
 
-/// How often the subjects that wait for something are looked at.
+/// How often the sources and hosts that wait for something are looked at.
 const TICK: Duration = Duration::from_millis(200);
 /// How long a start or a new plan waits for the first list of a source whose last members are known.
 const NEWER_LIST_WAIT: Duration = Duration::from_millis(400);
-/// The rows of a subject that no plan has any more are erased after one to two times this. A plan that is rolled back
-/// before then finds its last members.
-const SWEEP_EVERY: Duration = Duration::from_secs(3600);
-/// How many subjects one question to a reader names.
+/// How many sources and hosts one question to a publisher names.
 const MAX_ASKED: usize = 500;
 
 pub enum PlanStep {
     /// The sources are by their keys.
-    Prepare(HashMap<String, Subject>),
+    Prepare(HashMap<String, SourceOrHost>),
     KeepOnly(HashSet<String>),
 }
 
-/// What other tasks have for the follower. Only the latest of each subject is kept, so it has no more than there are subjects.
+/// What other tasks have for the follower. Only the latest word on each source and host is kept, which bounds it.
 #[derive(Default)]
 pub struct Inbox {
     mail: Mutex<Mail>,
@@ -48,12 +46,22 @@ pub struct Inbox {
 
 #[derive(Default)]
 struct Mail {
-    steps: Vec<(PlanStep, oneshot::Sender<()>)>,
+    steps: Vec<RequestedStep>,
     /// Whether each host is wanted.
     hosts: HashMap<Name, bool>,
     readings: HashMap<String, Result<Listing, SourceError>>,
-    /// For each subject, the reader that has been found not to read it.
-    gone_readers: HashMap<String, String>,
+    replies: HashMap<String, ReplyFrom>,
+}
+
+struct RequestedStep {
+    step: PlanStep,
+    tell_done: oneshot::Sender<()>,
+}
+
+/// Whether the node that was the publisher when it was asked still reads a source or host.
+struct ReplyFrom {
+    publisher: String,
+    reply: PublisherReply,
 }
 
 impl Inbox {
@@ -62,7 +70,7 @@ impl Inbox {
     }
 
     pub fn add_step(&self, step: PlanStep, tell_done: oneshot::Sender<()>) {
-        self.post(|mail| mail.steps.push((step, tell_done)));
+        self.post(|mail| mail.steps.push(RequestedStep { step, tell_done }));
     }
 
     pub fn want_hosts(&self, duties: Vec<HostDuty>) {
@@ -80,20 +88,21 @@ pub struct Follower {
     tasks: Spawner,
     inbox: Arc<Inbox>,
     rows: Arc<Rows>,
-    findings: Arc<Findings>,
+    outbox: Arc<Outbox>,
     lookups: Option<Lookups>,
-    /// By their keys, as the sets below name them.
-    subjects: HashMap<String, Tracked>,
-    /// The subjects of which there is news.
+    /// The sources and hosts, by their keys, which the sets below hold too.
+    followed: HashMap<String, FollowedSourceOrHost>,
+    /// Those of which there is news.
     due: HashSet<String>,
-    /// The subjects that are looked at again at the next tick.
+    /// Those that are looked at again at the next tick.
     waiting: HashSet<String>,
     next_tick: Instant,
-    /// The table's count of changes when it was last looked at.
-    seen_changes: u64,
+    /// The rows' count of changes when they were last to be saved.
+    saved_changes: u64,
     preparations: Vec<Preparation>,
-    /// The rows of this node that belonged to no subject at the last sweep.
-    unused_rows: HashSet<String>,
+    retired: Retired,
+    /// The retired sources and hosts whose rows are to be erased in this turn.
+    to_erase: Vec<String>,
     next_sweep: Instant,
 }
 
@@ -111,15 +120,16 @@ impl Follower {
             tasks: tasks.clone(),
             inbox: discovery.inbox.clone(),
             rows: discovery.rows.clone(),
-            findings: discovery.findings.clone(),
+            outbox: discovery.outbox.clone(),
             lookups,
-            subjects: HashMap::new(),
+            followed: HashMap::new(),
             due: HashSet::new(),
             waiting: HashSet::new(),
             next_tick: Instant::now(),
-            seen_changes: discovery.rows.changes(),
+            saved_changes: discovery.rows.changes(),
             preparations: Vec::new(),
-            unused_rows: HashSet::new(),
+            retired: Retired::default(),
+            to_erase: Vec::new(),
             next_sweep: Instant::now() + SWEEP_EVERY,
         }
     }
@@ -134,7 +144,6 @@ impl Follower {
     }
 
     async fn turn(&mut self) {
-        let changes_before = self.seen_changes;
         self.take_rows();
         self.take_mail();
         let now = Instant::now();
@@ -146,15 +155,18 @@ impl Follower {
             self.next_sweep = now + SWEEP_EVERY;
             self.sweep();
         }
+        self.free_slots();
         let due = std::mem::take(&mut self.due);
         self.reconcile(&due);
-        if self.rows.changes() != changes_before && !self.subjects.is_empty() {
+        let changes = self.rows.changes();
+        if changes != self.saved_changes && !self.followed.is_empty() {
+            self.saved_changes = changes;
             self.rows.save_soon().await;
         }
         for key in due {
-            let Some(tracked) = self.subjects.get_mut(&key) else { continue };
-            tracked.publish(&self.findings, self.bus.clock().unix_seconds());
-            if tracked.awaits_lapse() {
+            let Some(followed) = self.followed.get_mut(&key) else { continue };
+            followed.hand_over(&self.outbox, &self.rows, self.bus.clock().unix_seconds());
+            if followed.awaits_lapse() {
                 self.waiting.insert(key);
             }
         }
@@ -162,44 +174,43 @@ impl Follower {
     }
 
     fn take_rows(&mut self) {
-        let since = std::mem::replace(&mut self.seen_changes, self.rows.changes());
-        for key in self.rows.changed_since(since) {
-            if let Some(tracked) = self.subjects.get_mut(&key) {
-                tracked.take_rows(&self.rows);
+        for key in self.rows.take_changed() {
+            if let Some(followed) = self.followed.get_mut(&key) {
+                followed.take_rows(&self.rows);
                 self.due.insert(key);
             }
         }
     }
 
     fn take_mail(&mut self) {
-        let Mail { steps, hosts, readings, gone_readers } = std::mem::take(&mut *self.inbox.mail.lock());
+        let Mail { steps, hosts, readings, replies } = std::mem::take(&mut *self.inbox.mail.lock());
         // The readings come first, since they were made under the settings that a new plan may replace.
         for (key, reading) in readings {
-            if let Some(tracked) = self.subjects.get_mut(&key) {
-                tracked.take_reading(reading);
+            if let Some(followed) = self.followed.get_mut(&key) {
+                followed.take_reading(reading, &self.rows, self.bus.clock().unix_millis());
                 self.due.insert(key);
             }
         }
-        for (key, reader) in gone_readers {
-            if let Some(tracked) = self.subjects.get_mut(&key)
-                && tracked.shared.state.as_ref().is_some_and(|state| state.reader == reader)
+        for (key, ReplyFrom { publisher, reply }) in replies {
+            if let Some(followed) = self.followed.get_mut(&key)
+                && followed.publication.publisher() == Some(&*publisher)
             {
-                tracked.succession.note_reader_gone();
+                followed.election.note_reply(reply, Instant::now());
                 self.due.insert(key);
             }
         }
-        for (step, tell_done) in steps {
+        for RequestedStep { step, tell_done } in steps {
             let awaited = self.take_step(step);
             self.preparations.push(Preparation { awaited, since: Instant::now(), tell_done });
         }
         for (host, is_wanted) in hosts {
-            let subject = Subject::Host(host);
-            let key = subject.key();
-            match self.subjects.get_mut(&key) {
+            let source_or_host = SourceOrHost::Host(host);
+            let key = source_or_host.key();
+            match self.followed.get_mut(&key) {
                 _ if !is_wanted => self.remove(&key),
-                None => self.add(subject),
-                Some(tracked) => {
-                    tracked.publish_again();
+                None => self.add(source_or_host),
+                Some(followed) => {
+                    followed.hand_over_again();
                     self.due.insert(key);
                 }
             }
@@ -211,12 +222,12 @@ impl Follower {
         let mut awaited = Vec::new();
         match step {
             PlanStep::Prepare(sources) => {
-                for (key, subject) in sources {
-                    match self.subjects.get_mut(&key) {
-                        None => self.add(subject),
-                        Some(tracked) => {
+                for (key, source_or_host) in sources {
+                    match self.followed.get_mut(&key) {
+                        None => self.add(source_or_host),
+                        Some(followed) => {
                             self.due.insert(key.clone());
-                            if !tracked.follow_plan(subject) {
+                            if !followed.follow_plan(source_or_host) {
                                 continue;
                             }
                             self.start_reading(&key);
@@ -226,74 +237,83 @@ impl Follower {
                 }
             }
             PlanStep::KeepOnly(planned) => {
-                let sources = self.subjects.iter().filter(|(_, tracked)| matches!(tracked.subject, Subject::Source(_)));
+                let sources = self
+                    .followed
+                    .iter()
+                    .filter(|(_, followed)| matches!(followed.source_or_host, SourceOrHost::Source(_)));
                 let gone: Vec<String> =
                     sources.map(|(key, _)| key).filter(|key| !planned.contains(*key)).cloned().collect();
                 gone.iter().for_each(|key| self.remove(key));
-                self.findings.repeat_all_members();
+                self.outbox.repeat_all_members();
             }
         }
         awaited
     }
 
-    fn add(&mut self, subject: Subject) {
+    fn add(&mut self, source_or_host: SourceOrHost) {
         self.rows.start_following();
-        let key = subject.key();
-        self.subjects.insert(key.clone(), Tracked::new(subject, &self.rows));
+        let key = source_or_host.key();
+        self.followed.insert(key.clone(), FollowedSourceOrHost::new(source_or_host, &self.rows));
         self.start_reading(&key);
         self.due.insert(key);
     }
 
     fn remove(&mut self, key: &str) {
-        if self.subjects.remove(key).is_some() {
-            self.findings.forget(key);
+        if self.followed.remove(key).is_some() {
+            self.outbox.forget(key);
+            self.to_erase.extend(self.retired.add(key));
         }
     }
 
-    /// Ends any task that reads the subject, and starts one, whose first reading comes at once.
+    /// Ends any task that reads the source or host, and starts one, whose first reading comes at once.
     fn start_reading(&mut self, key: &str) {
-        let (Some(tracked), Some(lookups)) = (self.subjects.get_mut(key), &self.lookups) else { return };
-        let task = tracked.task.insert(self.bus.task_group());
+        let (Some(followed), Some(lookups)) = (self.followed.get_mut(key), &self.lookups) else { return };
+        let task = followed.task.insert(self.bus.task_group());
         self.inbox.mail.lock().readings.remove(key);
-        let reader = Arc::new(SubjectReader {
+        let reading_task = Arc::new(ReadingTask {
             key: key.into(),
-            subject: tracked.subject.clone(),
-            served: tracked.shared.addresses(),
+            source_or_host: followed.source_or_host.clone(),
+            served: followed.publication.addresses(),
             lookups: lookups.clone(),
             inbox: self.inbox.clone(),
         });
-        task.keep_running("reading of a source or host", move || reader.clone().run());
+        task.keep_running("reading of a source or host", move || reading_task.clone().run());
     }
 
     fn reconcile(&mut self, due: &HashSet<String>) {
         let Some(host_grace) = self.lookups.as_ref().map(|lookups| lookups.host_grace) else { return };
         let mut questions = BTreeMap::<String, Vec<String>>::new();
         for key in due {
-            let Some(tracked) = self.subjects.get_mut(key) else { continue };
+            let Some(followed) = self.followed.get_mut(key) else { continue };
             let unix_seconds = self.bus.clock().unix_seconds();
-            let writer = Writer { node: self.bus.node_name(), rows: &self.rows, host_grace, unix_seconds };
-            let Some(step) = tracked.reconcile(writer) else { continue };
+            let node = OwnNode { name: self.bus.node_name(), rows: &self.rows, host_grace, unix_seconds };
+            let Some(step) = followed.reconcile(node) else { continue };
             self.waiting.insert(key.clone());
-            match (step, &tracked.shared.state) {
-                (Step::AskReader, Some(state)) => questions.entry(state.reader.clone()).or_default().push(key.clone()),
+            match (step, &followed.publication.state) {
+                (Step::AskPublisher, Some(state)) => {
+                    questions.entry(state.publisher.clone()).or_default().push(key.clone())
+                }
                 (Step::ReadAgain, _) => self.start_reading(key),
                 _ => {}
             }
         }
-        for (reader, keys) in questions {
-            keys.chunks(MAX_ASKED).for_each(|keys| self.ask(reader.clone(), keys.to_vec()));
+        for (publisher, keys) in questions {
+            keys.chunks(MAX_ASKED).for_each(|keys| self.ask(publisher.clone(), keys.to_vec()));
         }
     }
 
-    fn ask(&self, reader: String, keys: Vec<String>) {
+    fn ask(&self, publisher: String, keys: Vec<String>) {
         let bus = self.bus.clone();
         let inbox = self.inbox.clone();
         self.tasks.spawn_brief("discovery", async move {
-            let reply = bus.call_within(&reader, WhichAreRead(keys.clone()), WhichAreRead::TIMEOUT).await;
-            // A reader that cannot be reached is of no use to this node, whatever it reads.
-            let read: HashSet<String> = reply.into_iter().flatten().collect();
-            let unread = keys.into_iter().filter(|key| !read.contains(key));
-            inbox.post(|mail| mail.gone_readers.extend(unread.map(|key| (key, reader.clone()))));
+            let outcome = bus.call_within(&publisher, WhichAreRead(keys.clone()), WhichAreRead::TIMEOUT).await;
+            // A publisher that cannot be reached is of no use to this node, whatever it reads.
+            let read: HashSet<String> = outcome.into_iter().flatten().collect();
+            let replies = keys.into_iter().map(|key| {
+                let reply = if read.contains(&key) { PublisherReply::Reads } else { PublisherReply::Gone };
+                (key, ReplyFrom { publisher: publisher.clone(), reply })
+            });
+            inbox.post(|mail| mail.replies.extend(replies));
         });
     }
 
@@ -302,7 +322,7 @@ impl Follower {
             let waited = preparation.since.elapsed();
             preparation
                 .awaited
-                .retain(|key| self.subjects.get(key).is_some_and(|it| self.is_worth_waiting_for(it, waited)));
+                .retain(|key| self.followed.get(key).is_some_and(|it| self.is_worth_waiting_for(it, waited)));
             if preparation.awaited.is_empty() {
                 let _unless_waiter_has_gone = preparation.tell_done.send(());
             } else if !preparation.tell_done.is_closed() {
@@ -311,41 +331,53 @@ impl Follower {
         }
     }
 
-    fn is_worth_waiting_for(&self, source: &Tracked, waited: Duration) -> bool {
+    fn is_worth_waiting_for(&self, source: &FollowedSourceOrHost, waited: Duration) -> bool {
         if self.lookups.is_none() {
             false
-        } else if !source.shared.servers.is_empty() {
+        } else if !source.publication.servers.is_empty() {
             !source.has_reading() && waited < NEWER_LIST_WAIT
         } else {
             // If this node's own reading has failed, another's may still come.
-            source.believed().is_none_or(|believed| believed.is_err() && self.bus.can_have_peers())
+            source.usable_reading().is_none_or(|reading| reading.is_err() && self.bus.can_have_peers())
         }
     }
 
     fn sweep(&mut self) {
-        let unused = self.rows.read_by_this_node().into_iter().filter(|key| !self.subjects.contains_key(key));
-        let (long_unused, newly_unused): (HashSet<_>, HashSet<_>) =
-            unused.partition(|key| self.unused_rows.contains(key));
-        self.unused_rows = newly_unused;
+        self.rows.keep_own_files(|key| self.followed.contains_key(key));
+        let unused = self.rows.keys().into_iter().filter(|key| !self.followed.contains_key(key));
+        let long_unused = self.retired.sweep(unused.collect());
+        // A publisher that has left the cluster erases nothing. A host that another node still wants is soon published again.
+        if self.lookups.is_some() && self.rows.is_crowded() {
+            let hosts = long_unused.iter().filter(|key| Kind::of(key) == Kind::Host);
+            self.rows.erase(&Vec::from_iter(hosts.cloned()));
+        }
+        self.to_erase.extend(long_unused);
+    }
+
+    /// Erases the retired rows that this node has published, and gives their slots to what has none.
+    fn free_slots(&mut self) {
+        let mut keys = std::mem::take(&mut self.to_erase);
         if self.lookups.is_some() {
-            long_unused.iter().for_each(|key| self.rows.erase(key));
+            keys.retain(|key| !self.followed.contains_key(key) && self.rows.is_published_here(key));
+            self.rows.erase(&keys);
+            self.rows.share_what_fits();
         }
     }
 }
 
-/// What the task that reads one subject needs.
-struct SubjectReader {
+/// What the task that reads one source or host needs.
+struct ReadingTask {
     key: String,
-    subject: Subject,
+    source_or_host: SourceOrHost,
     served: Vec<std::net::IpAddr>,
     lookups: Lookups,
     inbox: Arc<Inbox>,
 }
 
-impl SubjectReader {
+impl ReadingTask {
     async fn run(self: Arc<Self>) -> Result<(), Infallible> {
         let report = |reading| self.inbox.post(|mail| drop(mail.readings.insert(self.key.clone(), reading)));
-        self.subject.read(&self.lookups.resolvers, self.served.clone(), &report).await;
+        self.source_or_host.read(&self.lookups, self.served.clone(), &report).await;
         Ok(())
     }
 }

@@ -1,24 +1,33 @@
 //! Keeping the members that sources list, and the addresses of hosts, fresh and alike at every node.
 //!
-//! Sources and hosts are both *subjects*. Every authority reads every subject, but only one, its *reader*, writes what it
-//! finds to a shared table. All nodes serve what the table has. So a node that cannot reach a source has its members
-//! too, and nodes that see different things still give the same answers.
+//! Every authority reads every source and looks up every host. For each of those, only one authority, its *publisher*,
+//! writes what it finds to a shared table. All nodes serve what the table has. So a node that cannot reach a source has
+//! its members too, and nodes that see different things still give the same answers.
 //!
 //! | File | Job |
 //! |---|---|
-//! | `subject` | what there is to read, and the task that reads it |
-//! | `succession` | when a node writes its own reading, and so becomes the reader |
-//! | `rows` | the table, and its copy in the data folder |
-//! | `tracked` | one subject, with its reading and its rows |
-//! | `follower` | the one task that owns all subjects |
-//! | `findings` | what that task hands to steering and to `status` |
+//! | `source_or_host` | what there is to read, and how it is read |
+//! | `election` | when a node writes its own reading, and so becomes the publisher |
+//! | `own_file` | when this node's copy of a source's file last changed |
+//! | `publication` | what the publisher of one source or host has written |
+//! | `rows` | sharing the table, and its copy in the data folder |
+//! | `slots` | where in the table each source and host has its rows |
+//! | `retired` | when rows that are of no more use are erased |
+//! | `followed` | one source or host, with this node's reading and the publication |
+//! | `follower` | the one task that owns all of those |
+//! | `outbox` | what that task leaves for steering and for `status` |
+//! | `verify` | what `check` finds wrong with sources and hosts |
 
-mod findings;
+mod election;
+mod followed;
 mod follower;
+mod outbox;
+mod own_file;
+mod publication;
+mod retired;
 mod rows;
-mod subject;
-mod succession;
-mod tracked;
+mod slots;
+mod source_or_host;
 mod verify;
 
 use std::collections::{BTreeSet, HashMap, HashSet};
@@ -27,16 +36,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bus::Bus;
-use findings::Findings;
 use follower::{Follower, Inbox, PlanStep};
 use net::Spawner;
+use outbox::Outbox;
 use plan::Plan;
 use protocol::discovery::WhichAreRead;
 use protocol::{Selection, Status};
+use publication::Publication;
 pub use rows::FILE;
 use rows::Rows;
-pub use subject::Lookups;
-use subject::{PoolSource, Subject};
+pub use source_or_host::Lookups;
+use source_or_host::{PoolSource, SourceOrHost};
 use tokio::sync::oneshot;
 pub use verify::{verify_sources, verify_sources_at_node};
 
@@ -51,7 +61,7 @@ const FIRST_LIST_WAIT: Duration = Duration::from_secs(2);
 #[derive(Clone)]
 pub struct Discovery {
     inbox: Arc<Inbox>,
-    findings: Arc<Findings>,
+    outbox: Arc<Outbox>,
     rows: Arc<Rows>,
     clock: net::Clock,
 }
@@ -63,21 +73,21 @@ impl Discovery {
     /// A node that answers no queries has no `lookups`. It reads nothing, and takes what the authorities find.
     pub fn start(bus: &Bus, tasks: &Spawner, data_dir: &Path, lookups: Option<Lookups>) -> anyhow::Result<Self> {
         let inbox = Arc::new(Inbox::default());
-        let findings = Arc::new(Findings::default());
+        let outbox = Arc::new(Outbox::default());
         let rows = Rows::open(bus, tasks, data_dir, inbox.waker())?;
-        bus.serve(tasks, &findings, async |findings, WhichAreRead(keys)| Ok(findings.those_read_here(keys)));
-        let discovery = Self { inbox, findings, rows, clock: bus.clock() };
+        bus.serve(tasks, &outbox, async |outbox, WhichAreRead(keys)| Ok(outbox.those_read_here(keys)));
+        let discovery = Self { inbox, outbox, rows, clock: bus.clock() };
         tasks.spawn("discovery", Follower::new(bus, tasks, &discovery, lookups).run());
         Ok(discovery)
     }
 
     /// Has the control task take each new finding at once, rather than at its next tick.
     pub fn wake_on_findings(&self, control: &ControlHandle, tasks: &Spawner) {
-        let findings = self.findings.clone();
+        let outbox = self.outbox.clone();
         let control = control.clone();
         tasks.spawn("discovery", async move {
             loop {
-                findings.news().await;
+                outbox.news().await;
                 if control.run(|_| ()).await.is_err() {
                     return;
                 }
@@ -116,7 +126,7 @@ impl Discovery {
 
     /// Gives steering what has changed since the last call.
     pub fn hand_over_news(&self, steering: &mut Steering) {
-        self.findings.hand_over(steering);
+        self.outbox.hand_over(steering);
     }
 
     /// For a start: gives steering the members, and the stored addresses of the hosts, so that their checks can go on from
@@ -126,14 +136,14 @@ impl Discovery {
         steering.serve_changed_members();
         let hosts: Vec<_> = steering.wanted_hosts().cloned().collect();
         for host in hosts {
-            let mut shared = rows::Shared::default();
-            shared.refresh(&self.rows, &Subject::Host(host.clone()).key());
-            steering.set_host(&host, shared.addresses(), shared.host_state(self.clock.unix_seconds()));
+            let mut publication = Publication::default();
+            publication.refresh(&self.rows, &SourceOrHost::Host(host.clone()).key());
+            steering.set_host(&host, publication.addresses(), publication.host_state(self.clock.unix_seconds()));
         }
     }
 
     pub fn add_to_status(&self, status: &mut Status, selection: &Selection) {
-        self.findings.add_to_status(status, selection);
+        self.outbox.add_to_status(status, selection);
     }
 
     /// Returns once the data folder has all that is known. The role's tasks of sharing must have ended.
@@ -142,21 +152,21 @@ impl Discovery {
     }
 }
 
-/// By their keys.
-fn sources_of(plan: &Plan) -> HashMap<String, Subject> {
-    let mut subjects = HashMap::new();
+/// The sources of all the plan's pools, by their keys.
+fn sources_of(plan: &Plan) -> HashMap<String, SourceOrHost> {
+    let mut sources = HashMap::new();
     let sites: Arc<BTreeSet<String>> = Arc::new(plan.topology.sites.iter().map(|site| site.name.clone()).collect());
     for pool in plan.pools.values() {
         for source in &pool.sources {
-            let subject = Subject::Source(Arc::new(PoolSource {
+            let source_or_host = SourceOrHost::Source(Arc::new(PoolSource {
                 pool: pool.name.clone(),
                 epoch: epoch_of(&pool.name, plan),
                 public_only: pool.public_only,
                 source: source.clone(),
                 sites: sites.clone(),
             }));
-            subjects.insert(subject.key(), subject);
+            sources.insert(source_or_host.key(), source_or_host);
         }
     }
-    subjects
+    sources
 }

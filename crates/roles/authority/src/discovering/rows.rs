@@ -1,30 +1,29 @@
 //! The table `discovery`, and its copy in the data folder.
 //!
-//! A subject has two rows: its list, and its state. A node that fails writes only the state, so it can never replace a
-//! list with an older one.
+//! Each source and host has two rows: its list, and its state. A node that fails writes only the state, so it can never
+//! replace a list with an older one.
 
-use std::collections::BTreeMap;
-use std::net::IpAddr;
+use std::collections::{BTreeMap, HashSet};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Once};
 use std::time::Duration;
 
 use bus::transport::Stream;
-use bus::{Bus, Item, SharedState, Table, Write};
-use discovery::{Found, FoundTarget};
+use bus::{Bus, Item, SharedState, Table};
 use net::Spawner;
 use parking_lot::Mutex;
 use protocol::{CallError, Role, streams};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use steer::HostState;
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, timeout};
 
+use super::own_file::OwnFile;
+use super::publication::{List, State};
+use super::slots::{CAPACITY, RowPair, Slots};
+
 pub const FILE: &str = "discovery.json";
 const VERSION: u32 = 1;
-const LIST: &str = "list ";
-const STATE: &str = "state ";
 /// The file is written whole, so the pause after a write is this many times as long as the write.
 const SAVE_RESTRAINT: u32 = 4;
 const SAVE_RETRY: Duration = Duration::from_secs(5);
@@ -32,39 +31,34 @@ const SAVE_RETRY: Duration = Duration::from_secs(5);
 const SAVE_PATIENCE: Duration = Duration::from_millis(100);
 const SAVING: &str = "storing of discovered members";
 
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub struct State {
-    /// The node that has written this.
-    pub reader: String,
-    pub failure: Option<Failure>,
-    pub warning: Option<String>,
-}
-
-/// Times are in seconds since 1970.
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub struct Failure {
-    pub why: String,
-    pub since: u64,
-    /// When a host's servers begin to count as down. A source's members never lapse.
-    pub lapses_at: Option<u64>,
-}
-
 #[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
 struct Stored {
     rows: BTreeMap<String, Item>,
+    unshared: BTreeMap<String, RowPair>,
+    own_files: BTreeMap<String, OwnFile>,
 }
 
+#[derive(Default)]
+struct OwnFiles {
+    by_key: BTreeMap<String, OwnFile>,
+    changes: u64,
+}
+
+/// Sources and hosts are named by their keys.
 pub struct Rows {
     bus: Bus,
     tasks: Spawner,
     table: Table<Value>,
+    slots: Mutex<Slots>,
+    own_files: Mutex<OwnFiles>,
     path: PathBuf,
     /// Is told whenever the table may have changed.
     follower: Arc<Notify>,
     following: Once,
     has_unsent: Notify,
     has_unsaved: Notify,
-    /// The table's count of changes as of the last write of the file.
+    /// What [`Self::changes`] was at the last write of the file.
     saved_changes: watch::Sender<u64>,
     /// A write goes on after its task has been ended, and must not meet the last write of a stopping node.
     writing: Mutex<()>,
@@ -89,11 +83,14 @@ impl Rows {
         for (key, item) in stored.rows {
             table.offer_item(&key, item);
         }
+        let slots = Slots::new(table.section(""), CAPACITY, stored.unshared);
         Ok(Arc::new(Self {
             bus: bus.clone(),
             tasks: tasks.clone(),
-            saved_changes: watch::Sender::new(table.changes()),
+            saved_changes: watch::Sender::new(slots.changes()),
             table,
+            slots: Mutex::new(slots),
+            own_files: Mutex::new(OwnFiles { by_key: stored.own_files, changes: 0 }),
             path,
             follower,
             following: Once::new(),
@@ -103,7 +100,7 @@ impl Rows {
         }))
     }
 
-    /// The table is followed only from the first subject on, so that a node without any needs no permission for it.
+    /// The table is followed only from the first source or host on, so that a node without any needs no permission for it.
     pub fn start_following(self: &Arc<Self>) {
         self.following.call_once(|| {
             self.bus.follow(&self.tasks, self);
@@ -112,36 +109,75 @@ impl Rows {
         });
     }
 
+    /// A count that rises with every change of what the file holds.
     pub fn changes(&self) -> u64 {
-        self.table.changes()
+        let of_rows = self.slots.lock().changes();
+        of_rows + self.own_files.lock().changes
     }
 
-    /// The keys of the subjects whose rows have changed since [`Self::changes`] was `since`.
-    pub fn changed_since(&self, since: u64) -> Vec<String> {
-        let subject_of = |key: &str| key.strip_prefix(LIST).or(key.strip_prefix(STATE)).map(String::from);
-        self.table.items_changed_since(Some(since)).iter().filter_map(|(key, _)| subject_of(key)).collect()
+    /// The sources and hosts whose rows in the table have changed since the last call.
+    pub fn take_changed(&self) -> HashSet<String> {
+        self.slots.lock().take_changed()
     }
 
-    /// The keys of the subjects whose reader is this node.
-    pub fn read_by_this_node(&self) -> Vec<String> {
-        let is_own = |state: &State| state.reader == self.bus.node_name();
-        let states = self.table.section::<State>(STATE).rows().into_iter();
-        states.filter(|row| row.value.as_ref().is_some_and(is_own)).map(|row| row.key).collect()
+    pub fn read(&self, key: &str) -> RowPair {
+        self.slots.lock().read(key)
     }
 
-    /// Writes a subject's state, and its list if that is given.
-    pub fn write(&self, key: &str, state: &State, servers: Option<&[Found]>) {
+    /// Whether the rows are at this node alone, since the table has no room for them.
+    pub fn is_unshared(&self, key: &str) -> bool {
+        self.slots.lock().unshared().contains_key(key)
+    }
+
+    /// Writes the state, and the list if that is given.
+    pub fn write(&self, key: &str, state: &State, list: Option<&List<'_>>) {
         // These types have only text as the keys of their maps, so each has a form in JSON.
-        let mut writes = vec![Write { key: format!("{STATE}{key}"), value: serde_json::to_value(state).ok() }];
-        writes
-            .extend(servers.map(|list| Write { key: format!("{LIST}{key}"), value: serde_json::to_value(list).ok() }));
-        self.table.set(writes, 0);
+        let state = serde_json::to_value(state).unwrap_or_default();
+        let list = list.and_then(|list| serde_json::to_value(list).ok());
+        self.slots.lock().write(key, state, list);
         self.has_unsent.notify_one();
     }
 
-    pub fn erase(&self, key: &str) {
-        self.table.set([LIST, STATE].map(|row| Write { key: format!("{row}{key}"), value: None }).into(), 0);
-        self.has_unsent.notify_one();
+    pub fn share_what_fits(&self) {
+        if self.slots.lock().share_what_fits() {
+            self.has_unsent.notify_one();
+        }
+    }
+
+    /// All the sources and hosts that have rows.
+    pub fn keys(&self) -> Vec<String> {
+        self.slots.lock().keys()
+    }
+
+    pub fn is_crowded(&self) -> bool {
+        self.slots.lock().is_crowded()
+    }
+
+    pub fn is_published_here(&self, key: &str) -> bool {
+        State::of_row(self.read(key).state).is_some_and(|state| state.publisher == self.bus.node_name())
+    }
+
+    pub fn erase(&self, keys: &[String]) {
+        if !keys.is_empty() {
+            self.slots.lock().erase(keys);
+            self.has_unsent.notify_one();
+        }
+    }
+
+    pub fn own_file(&self, key: &str) -> Option<OwnFile> {
+        self.own_files.lock().by_key.get(key).cloned()
+    }
+
+    pub fn set_own_file(&self, key: &str, file: OwnFile) {
+        let mut own_files = self.own_files.lock();
+        if own_files.by_key.insert(key.into(), file.clone()) != Some(file) {
+            own_files.changes += 1;
+        }
+    }
+
+    /// The others leave the data folder with the next change.
+    pub fn keep_own_files(&self, is_wanted: impl Fn(&str) -> bool) {
+        self.own_files.lock().by_key.retain(|key, _| is_wanted(key));
     }
 
     /// Has the file written, and waits for that only briefly.
@@ -165,8 +201,10 @@ impl Rows {
         let _alone = self.writing.lock();
         let changes = self.changes();
         if changes != *self.saved_changes.borrow() {
+            let unshared = self.slots.lock().unshared().clone();
+            let own_files = self.own_files.lock().by_key.clone();
             let rows = self.table.items_changed_since(None).into_iter().filter(|(_, item)| !item.value.is_null());
-            stored::write(&self.path, VERSION, &Stored { rows: rows.collect() })?;
+            stored::write(&self.path, VERSION, &Stored { rows: rows.collect(), unshared, own_files })?;
             self.saved_changes.send_replace(changes);
         }
         Ok(())
@@ -195,10 +233,6 @@ impl Rows {
             self.bus.faults().note(Self::JOB, &self.catch_up().await);
         }
     }
-
-    fn value(&self, row: &str, key: &str) -> Option<Arc<Value>> {
-        self.table.item(&format!("{row}{key}")).map(|item| item.value).filter(|value| !value.is_null())
-    }
 }
 
 impl SharedState for Rows {
@@ -213,73 +247,5 @@ impl SharedState for Rows {
         let exchanged = self.table.exchange_writing(|_, _| may_write).await;
         self.follower.notify_one();
         Ok(exchanged?)
-    }
-}
-
-/// What the table has of one subject.
-#[derive(Default)]
-pub struct Shared {
-    /// They stay when their row is erased, by a node that no longer has the subject in its plan.
-    pub servers: Vec<Found>,
-    pub state: Option<State>,
-    /// The row that `servers` were read from, by which a change is noticed without reading them again.
-    list_row: Option<Arc<Value>>,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Change {
-    None,
-    State,
-    /// The state may have changed too.
-    Servers,
-}
-
-impl Shared {
-    /// Takes what the table has now. A row of a form that this release cannot read counts as absent.
-    pub fn refresh(&mut self, rows: &Rows, key: &str) -> Change {
-        let state = rows.value(STATE, key).and_then(|value| State::deserialize(&*value).ok());
-        let mut change = if state == self.state { Change::None } else { Change::State };
-        self.state = state;
-        let list_row = rows.value(LIST, key);
-        if let Some(row) = &list_row
-            && self.list_row.as_ref().is_none_or(|known| !Arc::ptr_eq(known, row))
-            && let Ok(servers) = Vec::<Found>::deserialize(&**row)
-            && servers != self.servers
-        {
-            self.servers = servers;
-            change = Change::Servers;
-        }
-        self.list_row = list_row;
-        change
-    }
-
-    /// Whether the table's list is just this. A subject that has no list yet has no servers.
-    pub fn has_list(&self, servers: &[Found]) -> bool {
-        self.servers == servers && (self.list_row.is_some() || servers.is_empty())
-    }
-
-    pub fn failure(&self) -> Option<&Failure> {
-        self.state.as_ref()?.failure.as_ref()
-    }
-
-    pub fn addresses(&self) -> Vec<IpAddr> {
-        let mut all = Vec::new();
-        for server in &self.servers {
-            if let FoundTarget::Addresses(addresses) = &server.target {
-                all.extend(addresses);
-            }
-        }
-        all
-    }
-
-    /// `now` is in seconds since 1970.
-    pub fn host_state(&self, now: u64) -> HostState {
-        match self.failure() {
-            Some(failure) if self.servers.is_empty() || failure.lapses_at.is_some_and(|time| time <= now) => {
-                HostState::Lapsed
-            }
-            _ if self.servers.is_empty() => HostState::Awaited,
-            _ => HostState::Resolved,
-        }
     }
 }

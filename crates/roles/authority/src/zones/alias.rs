@@ -77,12 +77,18 @@ impl AliasFollower {
         if self.target.as_ref() != Some(&target) {
             return;
         }
-        let result = result.map_err(|why| format!("cannot resolve its alias `{target}`: {why}"));
+        let fault = match &result {
+            Ok(found) => {
+                found.failed_family.as_ref().map(|family| format!("its alias `{target}` resolves in part: {family}"))
+            }
+            Err(why) => Some(format!("cannot resolve its alias `{target}`: {why}")),
+        };
+        zone.faults.record(FaultKind::Alias, fault.map_or(Ok(()), Err));
         let served = served_addresses(zone);
         let follower = self.follower.get_or_insert_with(|| HostFollower::new(served.clone()));
-        let addresses = match zone.faults.record(FaultKind::Alias, result) {
-            Some(found) => follower.observe(&found).to_vec(),
-            None => {
+        let addresses = match result {
+            Ok(found) => follower.observe(&found).to_vec(),
+            Err(_) => {
                 follower.note_failure();
                 served.clone()
             }

@@ -32,12 +32,15 @@ impl HostFollower {
         Self { served, wait: discovery::wait_for_ttl(0), rotations: None }
     }
 
-    /// What to serve, now that a lookup has `found` these.
+    /// What to serve, now that a lookup has `found` these. A family whose lookup has failed stays as it is.
     pub fn observe(&mut self, found: &Addresses) -> &[IpAddr] {
         let ttl = found.ttl.max(discovery::wait_for_ttl(0).as_secs() as u32);
         let after = std::mem::replace(&mut self.wait, discovery::wait_for_ttl(found.ttl)).as_secs() as u32;
+        let is_kept = |address: &IpAddr| found.failed_family.as_ref().is_some_and(|family| family.has(*address));
+        let mut addresses = found.addresses.clone();
+        addresses.extend(self.served.iter().copied().filter(is_kept));
         let served = ByFamily::split(&self.served);
-        let found = ByFamily::split(&found.addresses);
+        let found = ByFamily::split(&addresses);
         let rotations = self.rotations.get_or_insert_with(|| ByFamily {
             ipv4: Rotation::resume(&served.ipv4, &found.ipv4),
             ipv6: Rotation::resume(&served.ipv6, &found.ipv6),

@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use discovery::{LookupError, LookupFault, Resolver};
+use discovery::{FailedFamily, FoundSets, LookupError, LookupFault, Resolver};
 use dnssec::Signature;
 use wire::{Header, Name, Rcode, Response, Rtype, Section, Set};
 
@@ -24,6 +24,7 @@ const MAX_QUESTIONS: usize = 8;
 pub struct Addresses {
     pub addresses: Vec<IpAddr>,
     pub ttl: u32,
+    pub failed_family: Option<FailedFamily>,
 }
 
 #[derive(Default)]
@@ -46,13 +47,11 @@ impl Resolvers {
         Self { configured, workers, slots: Shares::new(UNDER_WAY) }
     }
 
-    /// The lookups of both families must succeed, or one family would be answered as having no addresses.
+    /// One family's addresses are enough for this to succeed.
     pub async fn addresses_of(&self, host: &Name) -> Result<Addresses, LookupError> {
-        let ipv4 = self.resolve(host, Rtype::A).await?;
-        let ipv6 = self.resolve(host, Rtype::AAAA).await?;
-        let sets: Vec<Set> = ipv4.into_iter().chain(ipv6).collect();
+        let FoundSets { sets, failed_family } = discovery::look_up_both_families(self, host).await?;
         let ttl = sets.iter().map(|set| set.ttl).min().ok_or_else(|| LookupError::other("it has no address"))?;
-        Ok(Addresses { addresses: sets.iter().flat_map(lowest_addresses).collect(), ttl })
+        Ok(Addresses { addresses: sets.iter().flat_map(lowest_addresses).collect(), ttl, failed_family })
     }
 
     pub async fn ds_of(&self, zone: &Name) -> Result<DsRecords, String> {

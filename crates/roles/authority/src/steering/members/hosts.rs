@@ -73,7 +73,7 @@ impl Hosts {
         }
     }
 
-    /// They come in no particular order.
+    /// The names of the wanted hosts, in no particular order.
     pub fn wanted(&self) -> impl Iterator<Item = &Name> {
         self.wanted.keys()
     }

@@ -1,4 +1,4 @@
-//! What discovery has found, for steering and for `status`. The lock is held only briefly, since failovers wait for it.
+//! What the follower leaves for steering and for `status`. The lock is held only briefly, since failovers wait for it.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::net::IpAddr;
@@ -20,12 +20,12 @@ use crate::Steering;
 const LISTED_AFTER_FAULT: Duration = Duration::from_secs(300);
 
 #[derive(Default)]
-pub struct Findings {
+pub struct Outbox {
     known: Mutex<Known>,
     has_news: Notify,
 }
 
-/// The maps are by the subjects' keys, unless their type says otherwise.
+/// The maps are by the keys of sources and hosts, unless their type says otherwise.
 #[derive(Default)]
 struct Known {
     members: HashMap<String, SourceMembers>,
@@ -64,8 +64,8 @@ impl Known {
     }
 }
 
-/// For the task that follows the subjects.
-impl Findings {
+/// These are for the follower.
+impl Outbox {
     pub fn set_members(&self, key: &str, source: SourceMembers) {
         let mut known = self.known.lock();
         known.members.insert(key.into(), source.clone());
@@ -122,8 +122,8 @@ impl Findings {
     }
 }
 
-/// For the rest of the role.
-impl Findings {
+/// These are for the rest of the role.
+impl Outbox {
     /// Returns once there is something to hand over.
     pub async fn news(&self) {
         self.has_news.notified().await;

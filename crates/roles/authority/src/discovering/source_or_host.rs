@@ -1,20 +1,24 @@
-//! What there is to read, and the task that reads it.
+//! What there is to read, and how it is read.
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use discovery::{Found, FoundTarget, Listing, SourceError};
+use discovery::{Found, FoundTarget, Listing, Report};
 use input::quote;
-use plan::discover::{ListedBy, Source};
+use plan::discover::{FileContent, ListedBy, Source};
 use plan::tenure::Epoch;
 use plan::{Member, MemberTarget};
+use tokio::time::Instant;
 use wire::Name;
 
 use crate::zones::{HostFollower, Resolvers};
 
-/// What an authority needs to read subjects.
+const HOST_PREFIX: &str = "host ";
+const SOURCE_PREFIX: &str = "source ";
+
+/// What an authority needs to read sources and look up hosts.
 #[derive(Clone)]
 pub struct Lookups {
     pub resolvers: Arc<Resolvers>,
@@ -23,10 +27,23 @@ pub struct Lookups {
 }
 
 #[derive(Clone, PartialEq)]
-pub enum Subject {
+pub enum SourceOrHost {
     Source(Arc<PoolSource>),
     /// It is read as a source that lists each of its addresses as a server.
     Host(Name),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Kind {
+    Source,
+    Host,
+}
+
+impl Kind {
+    /// The kind of the source or host that has this [`SourceOrHost::key`].
+    pub fn of(key: &str) -> Self {
+        if key.starts_with(HOST_PREFIX) { Self::Host } else { Self::Source }
+    }
 }
 
 /// A source, with what the rest of its plan says about it.
@@ -48,18 +65,21 @@ pub struct Converted {
     pub warning: Option<String>,
 }
 
-impl Subject {
-    /// It is the same at every node, and names the subject's rows in the table.
+impl SourceOrHost {
+    /// The text that names this source or host in the table. It is the same at every node.
     pub fn key(&self) -> String {
         match self {
-            Self::Source(it) => serde_json::json!([it.pool, it.epoch, it.source.listed_by.to_string()]).to_string(),
-            Self::Host(host) => host.to_string(),
+            Self::Source(it) => {
+                format!("{SOURCE_PREFIX}{}", serde_json::json!([it.pool, it.epoch, it.source.listed_by.to_string()]))
+            }
+            Self::Host(host) => format!("{HOST_PREFIX}{host}"),
         }
     }
 
-    /// Each node has a file of its own, so a change there is news that the reader may never see.
-    pub fn is_local(&self) -> bool {
-        matches!(self, Self::Source(it) if matches!(it.source.listed_by, ListedBy::File(_)))
+    /// Whether each node reads a file on its own disk, so that a change there is one that the publisher may never see.
+    pub fn is_own_file(&self) -> bool {
+        let Self::Source(it) = self else { return false };
+        matches!(&it.source.listed_by, ListedBy::File(file) if matches!(file.content, FileContent::OnDisk(_)))
     }
 
     pub fn allows_empty(&self) -> bool {
@@ -76,36 +96,42 @@ impl Subject {
         }
     }
 
-    /// Reads for as long as the future is polled. A host goes on from the addresses that are being `served`.
-    pub async fn read(
-        &self,
-        resolvers: &Resolvers,
-        served: Vec<IpAddr>,
-        report: &(dyn Fn(Result<Listing, SourceError>) + Sync),
-    ) {
+    /// Reads for as long as the future is polled. Lookups go on from the addresses that are being `served`.
+    pub async fn read(&self, lookups: &Lookups, served: Vec<IpAddr>, report: Report<'_>) {
         match self {
-            Self::Source(it) => discovery::follow(&it.source, it.public_only, resolvers, report).await,
-            Self::Host(host) => {
-                let mut follower = HostFollower::new(served);
-                loop {
-                    match resolvers.addresses_of(host).await {
-                        Ok(found) => {
-                            let servers = follower.observe(&found).iter().copied().map(Found::at);
-                            report(Ok(Listing::of(servers.collect())));
-                        }
-                        Err(error) => {
-                            follower.note_failure();
-                            report(Err(error.into()));
-                        }
-                    }
-                    tokio::time::sleep(follower.wait()).await;
-                }
+            Self::Source(it) => {
+                discovery::follow(&it.source, it.public_only, &*lookups.resolvers, served, report).await
             }
+            Self::Host(host) => follow_host(host, lookups, served, report).await,
         }
     }
 }
 
-impl std::fmt::Display for Subject {
+async fn follow_host(host: &Name, lookups: &Lookups, served: Vec<IpAddr>, report: Report<'_>) {
+    let mut follower = HostFollower::new(served);
+    let mut family_failing_since: Option<Instant> = None;
+    loop {
+        match lookups.resolvers.addresses_of(host).await {
+            Ok(mut found) => {
+                let warning = found.failed_family.as_ref().map(ToString::to_string);
+                family_failing_since = warning.as_ref().map(|_| family_failing_since.unwrap_or_else(Instant::now));
+                // A family that fails alone keeps its addresses no longer than a whole host would.
+                if family_failing_since.is_some_and(|since| since.elapsed() >= lookups.host_grace) {
+                    found.failed_family = None;
+                }
+                let servers = follower.observe(&found).iter().copied().map(Found::at);
+                report(Ok(Listing { warning, ..Listing::of(servers.collect()) }));
+            }
+            Err(error) => {
+                follower.note_failure();
+                report(Err(error.into()));
+            }
+        }
+        tokio::time::sleep(follower.wait()).await;
+    }
+}
+
+impl std::fmt::Display for SourceOrHost {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
             Self::Source(it) => write!(f, "source `{}` of pool {}", it.source.listed_by, quote(&it.pool)),
