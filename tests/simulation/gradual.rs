@@ -1,11 +1,13 @@
 //! Timed drains and shifts in a cluster.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bus::Table;
 use plan::revision::{PackedEntry, Revision};
 use protocol::authority::{Drain, Undrain};
-use protocol::gradual::{CancelDrain, CancelShift, DrainFor, ShiftState, StartShift};
+use protocol::gradual::{CancelDrain, CancelShift, DrainFor, ShiftState, StartShift, UndrainOwn};
+use protocol::node::{AbandonRollout, RollOut};
 use protocol::{DrainRule, Outcome, Signal, streams};
 use serde_json::json;
 
@@ -110,6 +112,56 @@ fn the_later_command_decides_when_a_drain_ends_and_leaves_the_other_drains_alone
     });
 }
 
+#[test]
+fn scheduling_again_and_again_takes_no_more_keys() {
+    simulate(0, async |cluster: &mut Cluster| {
+        cluster.start_all().await;
+        let key_count = |cluster: &Cluster| {
+            Table::<serde_json::Value>::open(&cluster.node("nyc").bus, streams::DRAINS).unwrap().rows().len()
+        };
+        for _ in 0..10 {
+            drain_for(cluster, "fra", rule("a", None), Some(1), 1).await;
+            drain_for(cluster, "fra", rule("b", None), Some(60), 60).await;
+            cluster.undrain("sin", "b").await;
+            wait_seconds(3).await;
+        }
+        assert_eq!(key_count(cluster), 3);
+    });
+}
+
+#[test]
+fn drains_that_are_scheduled_apart_all_hold_but_of_two_with_one_start_the_later() {
+    simulate(0, async |cluster: &mut Cluster| {
+        cluster.start_all().await;
+        cluster.stop_bus();
+        let start = drain_for(cluster, "fra", rule("a", None), Some(100), 500).await;
+        drain_for(cluster, "nyc", rule("a", None), Some(200), 10).await;
+        wait_seconds(1).await;
+        let shorter = DrainFor { rule: rule("a", None), start, length: Some(Duration::from_secs(20)), reason: None };
+        cluster.node("sin").bus.call(shorter).await.unwrap();
+        cluster.start_bus();
+        for (seconds, expected) in [(104, "a"), (50, ""), (50, "a")] {
+            wait_seconds(seconds).await;
+            assert_drained(cluster, expected).await;
+        }
+    });
+}
+
+#[test]
+fn lifting_a_services_own_drain_leaves_a_wider_one_whole() {
+    simulate(0, async |cluster: &mut Cluster| {
+        cluster.start_all().await;
+        cluster.drain("fra", "a").await;
+        drain_for(cluster, "fra", rule("b", None), None, 60).await;
+        for server in ["a", "b", "c"] {
+            let own = rule(server, Some("www.example.test"));
+            cluster.node("nyc").bus.call(Drain(own.clone())).await.unwrap();
+            cluster.node("sin").bus.call(UndrainOwn(own)).await.unwrap();
+        }
+        assert_drained(cluster, "ab").await;
+    });
+}
+
 /// An older release reads only the rows `drain` and `except`, and takes any that has a value to hold for ever.
 #[test]
 fn an_older_node_finds_no_row_of_a_timed_drain_or_a_shift_but_does_find_a_drain_with_a_reason() {
@@ -207,6 +259,53 @@ fn a_new_weight_ends_a_shift_for_good_and_another_change_of_the_plan_does_not() 
         cluster.start("sin").await;
         assert_share(cluster, 0.0);
         assert!(cluster.status("sin").await.shifts.is_empty());
+    });
+}
+
+#[test]
+fn a_trial_of_a_new_weight_that_is_taken_back_leaves_a_shift_as_it_was() {
+    simulate(0, async |cluster: &mut Cluster| {
+        start_with_canary(cluster).await;
+        shift(cluster, CONSOLE, 100.0, 0).await;
+        let entries = vec![shifted_service(json!({ "address": "127.0.0.1", "weight": 1 }))];
+        let revision = Arc::new(Revision { number: cluster.recorded.number + 1, entries, ..Revision::default() });
+        cluster.node(CONSOLE).bus.call(RollOut { revision }).await.unwrap();
+        wait_seconds(2).await;
+        assert_share(cluster, 50.0);
+        cluster.node(CONSOLE).bus.call(AbandonRollout).await.unwrap();
+        wait_seconds(2).await;
+        assert_share(cluster, 100.0);
+        cluster.assert_healthy().await;
+    });
+}
+
+#[test]
+fn a_shift_outlasts_its_servers_expiry_at_a_node_that_is_cut_off_but_not_its_expiry_everywhere() {
+    simulate(0, async |cluster: &mut Cluster| {
+        cluster.start_all().await;
+        let lifetime = Some(Duration::from_secs(20));
+        cluster.register(1, lifetime).await;
+        wait_seconds(1).await;
+        let service = "pooled.example.test".into();
+        let shift = StartShift { service, server: "s1".into(), to_percent: 100.0, over: Duration::ZERO };
+        cluster.node("nyc").bus.call(shift).await.unwrap();
+
+        cluster.network.cut_off("fra");
+        for round in 0..10 {
+            cluster.register(1, lifetime).await;
+            if round == 6 {
+                assert!(cluster.look_up("fra", "pooled").is_empty());
+                cluster.start_bus();
+            }
+            wait_seconds(10).await;
+        }
+        for node in NODES {
+            assert_eq!(cluster.status(node).await.shifts.len(), 1, "at {node}");
+        }
+        wait_seconds(45).await;
+        for node in NODES {
+            assert!(cluster.status(node).await.shifts.is_empty(), "at {node}");
+        }
     });
 }
 

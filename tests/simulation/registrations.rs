@@ -9,9 +9,10 @@ use crate::cluster::{CONSOLE, Cluster, SERVERS, simulate, wait_seconds};
 
 impl Cluster {
     /// The server's address ends in its `number`.
-    async fn register(&self, number: u8, lifetime: Option<Duration>) {
+    pub async fn register(&self, number: u8, lifetime: Option<Duration>) {
         let keys = serde_json::from_value(json!({ "address": format!("192.0.2.{number}") })).unwrap();
-        let call = Register { pool: "web".into(), server: format!("s{number}"), keys, lifetime, max_registered: None };
+        let call =
+            Register { pool: "web".into(), server: format!("s{number}"), keys, lifetime, customer_domains: None };
         self.node(CONSOLE).bus.call(call).await.unwrap().unwrap();
     }
 

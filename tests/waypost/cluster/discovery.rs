@@ -17,6 +17,8 @@ fn a_source_that_one_authority_reads_serves_all_and_another_takes_over() {
     fra.folder.write("targets.json", targets(&["192.0.2.1"]));
     wait_until("the other has the member", || nyc.answer(None) == "192.0.2.1");
     wait_until("the console shows the publisher", || source()["read_by"] == "fra-1" && source()["fault"].is_null());
+    let deploy = api.token_for(serde_json::json!({ "name": "ci", "role": "deploy", "pools": ["web"] }));
+    assert!(!deploy.get("/pools/web").to_string().contains("fra-1"));
 
     fra.kill();
     wait_until("the source fails again", || source()["read_by"] == "nyc-1" && source()["fault"].is_string());

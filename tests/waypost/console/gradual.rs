@@ -110,6 +110,63 @@ fn a_registered_server_starts_slowly_and_its_shift_ends_when_it_leaves() {
 }
 
 #[test]
+fn a_shift_ends_if_its_server_has_left_while_the_node_was_stopped() {
+    let world = World::with(&format!("[pool.web]\nregister = true\n[service.'{WWW}']\npools = ['web']"));
+    world.admin.ok("PUT /pools/web/servers/new", json!({ "address": "127.0.0.2" }));
+    world.admin.ok("POST /shift", json!({ "service": WWW, "server": "new", "to": "100%" }));
+    let folder = world.crash();
+    folder.write(
+        "waypost.toml",
+        folder.read("waypost.toml").replace("register = true", "server.a.address = '127.0.0.1'"),
+    );
+    let world = World::start(folder);
+    wait_until("the shift has ended", || world.folder.json("status")["shifts"] == json!([]));
+}
+
+#[test]
+fn a_drain_of_their_own_lets_nobody_lift_the_providers() {
+    let world = World::with("");
+    let (_, acme) = world.customer("acme", json!({ "domains": ["acme.example.test"], "private_networks": true }));
+    assert_eq!(acme.put("pool", "web.acme.example.test", with_idle_server()).0, 200);
+    assert_eq!(acme.put("service", ACME, json!({ "pools": ["web.acme.example.test"] })).0, 200);
+    let own = json!({ "service": ACME, "server": "a" });
+    let pool_undrain = "POST /pools/web.acme.example.test/servers/a/undrain";
+    world.admin.ok("POST /drain", json!({ "server": "a" }));
+    acme.ok("POST /drain", own.clone());
+    assert_eq!(acme.call("POST /undrain", own.clone()).0, 403);
+    assert_eq!(deploy_token(&world, "--pool web.acme.example.test").call(pool_undrain, Value::Null).0, 403);
+
+    world.admin.ok("POST /undrain", json!({ "server": "a" }));
+    acme.ok("POST /drain", own.clone());
+    assert_eq!(acme.ok("POST /undrain", own)["servers"][0]["drained"], false);
+}
+
+#[test]
+fn a_pools_drain_counts_each_service_against_the_allowance_and_says_how_far_it_got() {
+    let world = World::with("");
+    let (_, acme) = world.customer("acme", json!({ "domains": ["acme.example.test"], "private_networks": true }));
+    let pool = "web.acme.example.test";
+    assert_eq!(acme.put("pool", pool, with_idle_server()).0, 200);
+    let name = |number: u32| format!("s{number:03}.acme.example.test");
+    let entry = |number| json!({ "kind": "service", "name": name(number), "settings": { "pools": [pool] } });
+    assert_eq!(acme.put_all((0..100).map(entry).collect()).0, 200);
+    let in_hours = |hours: u64| input::time_text(net::Clock::SYSTEM.unix_seconds() + hours * 3600);
+    for hours in 1..=100 {
+        acme.ok("POST /drain", json!({ "service": name(1), "server": "a", "at": in_hours(hours) }));
+    }
+    let drain_pool = || acme.call(&format!("POST /pools/{pool}/servers/a/drain"), json!({ "at": in_hours(200) })).1;
+
+    let partly = drain_pool().to_string();
+    assert!(
+        partly.contains("drained in 1 of the pool's 100 services (s000.acme.example.test), but 100 drains"),
+        "{partly}"
+    );
+    acme.ok("POST /drain", json!({ "service": name(2), "server": "a", "for": "1h" }));
+    let refused = drain_pool().to_string();
+    assert!(refused.contains("an account may have 200 drains"), "{refused}");
+}
+
+#[test]
 fn a_site_is_drained_for_later_by_a_form_and_that_is_cancelled_by_a_button() {
     let world = World::with("");
     assert_eq!(world.admin.put("service", WWW, service("127.0.0.1")).0, 200);

@@ -48,6 +48,19 @@ fn a_server_is_answered_at_once_and_stays_through_a_crash_until_it_is_removed_or
 }
 
 #[test]
+fn a_service_without_any_server_is_a_concern_and_raises_an_alert() {
+    let mailbox = Mailbox::new(0);
+    let alerts = "alerts = { mail = ['noc@example.test'], wait = '0s' }";
+    let plan = format!("[pool.web]\nregister = true\n[service.'{WWW}']\npools = ['web']");
+    let world = World::with(&format!("{}{alerts}\n{plan}", mailbox.table()));
+    let concern = &world.admin.get("/overview")["concerns"][0];
+    assert!(concern["subject"] == WWW && concern["state"] == "down", "{concern}");
+    wait_until("the alert is sent", || mailbox.letters().iter().any(|letter| letter.contains("it has no server")));
+    register(&world.admin, "a", json!({ "address": "192.0.2.10" }));
+    assert_eq!(world.admin.get("/overview")["concerns_total"], 0);
+}
+
+#[test]
 fn a_refusal_names_its_field_and_changes_nothing() {
     let world = world();
     let refusal = |route: &str, body: Value| {

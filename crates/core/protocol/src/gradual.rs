@@ -49,6 +49,17 @@ impl Call for CancelDrain {
     const ROUTE: Route = NEAREST_WITH_DRAINS;
 }
 
+/// Lifts the drains of a rule that names a service. Unlike an undrain, it makes no exception to a drain for all
+/// services, so it is for those who may change only that service.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct UndrainOwn(pub DrainRule);
+
+impl Call for UndrainOwn {
+    type Reply = DrainReport;
+    const NAME: &str = "authority.undrain_own";
+    const ROUTE: Route = NEAREST_WITH_DRAINS;
+}
+
 /// Moves a server's share of its service's answers, from what that is now.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct StartShift {

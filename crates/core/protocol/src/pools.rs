@@ -1,5 +1,6 @@
 //! Pools: their members as they are now, and the calls that register and remove a server.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -78,8 +79,8 @@ pub struct Register {
     pub keys: Settings,
     /// Without this, the server stays until it is removed.
     pub lifetime: Option<Duration>,
-    /// A lower limit than the usual one on the pool's registered servers.
-    pub max_registered: Option<usize>,
+    /// For a customer's request, which has lower limits: the account's domains. Its pools are those within them.
+    pub customer_domains: Option<BTreeSet<String>>,
 }
 
 impl Call for Register {
@@ -135,9 +136,35 @@ pub enum RegistrationRefusal {
     InOtherPool,
     #[error("the pool has no registered server of that name")]
     NotRegistered,
-    #[error("{holder} may have {limit} {what} at most; remove some first")]
-    Full { holder: String, limit: usize, what: String },
+    #[error("{}", limit.refusal(*most))]
+    Full { limit: RegistrationLimit, most: usize },
     /// There is at least one fault.
     #[error("{}", .0.iter().map(|fault| fault.message.as_str()).collect::<Vec<_>>().join("; "))]
     Keys(Vec<plan::KeyFault>),
+}
+
+/// What a limit on registrations counts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum RegistrationLimit {
+    Pool,
+    Account,
+    AllPools,
+    /// The servers of all pools, of which the last part is kept for the provider.
+    RoomForCustomers,
+    /// All the servers of a service that uses the pool.
+    Service,
+}
+
+impl RegistrationLimit {
+    fn refusal(self, most: usize) -> String {
+        let limit = match self {
+            Self::Pool => format!("the pool may have {most} registered servers"),
+            Self::Account => format!("an account may have {most} registered servers"),
+            Self::AllPools => format!("all pools together may have {most} registered servers"),
+            Self::Service => format!("a service that uses the pool may have {most} servers"),
+            Self::RoomForCustomers => return "the network has no room for more servers; ask the provider".into(),
+        };
+        format!("{limit} at most; remove some first")
+    }
 }

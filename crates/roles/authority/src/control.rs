@@ -36,7 +36,7 @@ type Job = Box<dyn FnOnce(&mut Control) + Send>;
 #[derive(Clone)]
 pub struct ControlHandle {
     jobs: mpsc::Sender<Job>,
-    ended_shifts: Arc<Notify>,
+    changed_shifts: Arc<Notify>,
 }
 
 impl ControlHandle {
@@ -56,9 +56,9 @@ impl ControlHandle {
         result.await.map_err(|_| CallError::Stopping)
     }
 
-    /// Returns when steering has ended a shift since the last call. It is for one caller.
-    pub async fn shift_ended(&self) {
-        self.ended_shifts.notified().await;
+    /// Returns when steering has changed a shift by itself since the last call. It is for one caller.
+    pub async fn shift_changed(&self) {
+        self.changed_shifts.notified().await;
     }
 }
 
@@ -89,7 +89,7 @@ pub struct Control {
     awaits_first_results: Option<oneshot::Sender<()>>,
     /// Whoever waits for the newest plan to be served.
     awaits_new_plan: Option<oneshot::Sender<()>>,
-    ended_shifts: Arc<Notify>,
+    changed_shifts: Arc<Notify>,
 }
 
 impl Control {
@@ -105,7 +105,7 @@ impl Control {
     ) -> (ControlHandle, oneshot::Receiver<()>) {
         let (job_sender, jobs) = mpsc::channel(MAX_JOBS);
         let (awaits_first_results, first_results) = oneshot::channel();
-        let handle = ControlHandle { jobs: job_sender, ended_shifts: Arc::default() };
+        let handle = ControlHandle { jobs: job_sender, changed_shifts: Arc::default() };
         let control = Self {
             steering,
             answering,
@@ -117,7 +117,7 @@ impl Control {
             tasks: tasks.clone(),
             awaits_first_results: Some(awaits_first_results),
             awaits_new_plan: None,
-            ended_shifts: handle.ended_shifts.clone(),
+            changed_shifts: handle.changed_shifts.clone(),
         };
         tasks.spawn("steering", control.run(jobs, bus.signals().take_receiver()));
         (handle, first_results)
@@ -204,8 +204,8 @@ impl Control {
         if let Some(stores) = &mut self.stores {
             stores.add(&mut output, &self.steering);
         }
-        if output.has_ended_shift {
-            self.ended_shifts.notify_one();
+        if output.has_changed_shift {
+            self.changed_shifts.notify_one();
         }
         self.bus.signals().assign(output.tasks);
         self.assign_checks(&output.checks);

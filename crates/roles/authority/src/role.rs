@@ -227,6 +227,7 @@ async fn start_tasks(setup: Setup<'_>, listening: Option<Listening<'_>>) -> anyh
     let (shift_store, shifts) = ShiftStore::open(data_dir)?;
     let mut registry = Registry::open(bus, data_dir)?;
     let open_pools = OpenPools::of(&plan);
+    let revision = plan.revision;
     let last_health = LastHealth::read(data_dir)?;
     let zones = match &listening {
         Some(listening) => Some(start_zones(listening, data_dir, bus, &tasks)?),
@@ -290,7 +291,7 @@ async fn start_tasks(setup: Setup<'_>, listening: Option<Listening<'_>>) -> anyh
     let shards = ShardRouter::new(bus, &control);
     forwarder.set_shard_router(&shards);
     calls::serve(bus, &tasks, &control, &shards);
-    let stored = Stored { drain_store, drains, shift_store, shifts };
+    let stored = Stored { drain_store, drains, shift_store, shifts, revision };
     let command_sharing = CommandSharing::start(bus, &sharing_tasks, &control, stored)?;
     if bus.has_role(Role::Authority) || bus.has_role(Role::Console) {
         bus.follow(&sharing_tasks, &command_sharing);

@@ -261,7 +261,7 @@ impl Caller {
     /// As [`Self::may_change_pool`]. The refusal is the same whether or not the plan has the pool.
     pub fn require_pool(&self, pool: &str) -> Result<()> {
         self.require(Permission::Write)?;
-        if self.may_change_pool(pool) { Ok(()) } else { Err(Problem::forbidden(self.out_of_reach(Kind::Pool, pool))) }
+        if self.may_change_pool(pool) { Ok(()) } else { Err(Problem::forbidden("you may not change that pool")) }
     }
 
     /// What a confined caller is called in a refusal.

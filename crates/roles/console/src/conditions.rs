@@ -1,6 +1,6 @@
 //! The state of each thing that can go wrong. The overview shows the bad ones, and their changes become events.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
 use protocol::gradual::ShiftState;
 use protocol::{NodeState, ProbeState, ServerStatus, Status};
@@ -51,13 +51,18 @@ impl Condition {
     }
 
     /// Whether its subject is a domain name or a pool's name, either of which may be a customer's.
-    pub fn is_about_a_domain_name(&self) -> bool {
+    pub fn may_be_a_customers(&self) -> bool {
         ["service", "server", "shift", "origin", "source"].contains(&self.kind)
     }
 }
 
 pub fn by_service(status: &Status) -> impl Iterator<Item = &[ServerStatus]> {
     status.servers.chunk_by(|one, other| one.service == other.service)
+}
+
+/// A service whose pools are empty has no server, and so is not in this map.
+pub fn servers_by_service(status: &Status) -> HashMap<&str, &[ServerStatus]> {
+    by_service(status).map(|servers| (&*servers[0].service, servers)).collect()
 }
 
 /// A failure outranks a drain, so that it raises an alert. The server's `reason` names both.
@@ -141,9 +146,11 @@ fn add_zones(status: &Status, conditions: &mut Vec<Condition>) {
 }
 
 fn add_services(status: &Status, conditions: &mut Vec<Condition>) {
-    for servers in by_service(status) {
+    let servers_by_service = servers_by_service(status);
+    for service in &status.services {
+        let servers = servers_by_service.get(&*service.service).copied().unwrap_or_default();
         let ServiceState { state, detail } = of_service(servers);
-        conditions.push(Condition::new("service", &servers[0].service, state).with_detail(detail));
+        conditions.push(Condition::new("service", &service.service, state).with_detail(detail));
         for server in servers {
             let condition = Condition::new("server", &server.service, of_server(server)).with_part(&server.server);
             conditions.push(condition.with_detail(server.reason.as_deref().unwrap_or_default()));

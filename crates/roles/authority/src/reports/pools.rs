@@ -112,9 +112,10 @@ impl<'a> ServedPool<'a> {
             Ok(member) => {
                 MemberStatus { left_out: self.why_left_out(member), ..member_status(member, OriginKind::Registered) }
             }
-            Err(why) => {
+            Err(faults) => {
+                let left_out = faults.first().map(|fault| fault.message.clone());
                 let unread = Member::new(name.into(), plan::MemberTarget::Addresses(Vec::new()));
-                MemberStatus { left_out: Some(why.clone()), ..member_status(&unread, OriginKind::Registered) }
+                MemberStatus { left_out, ..member_status(&unread, OriginKind::Registered) }
             }
         };
         let mut keys = registration.settings();

@@ -81,7 +81,8 @@ fn parse_targets(target: &str) -> Vec<Target> {
 fn is_in_trouble(served: &ServedService) -> bool {
     let servers = &served.service.steering.servers;
     let first_tier = servers.iter().map(|server| server.tier).min();
-    served.conditions.iter().any(Condition::is_impaired)
+    servers.is_empty()
+        || served.conditions.iter().any(Condition::is_impaired)
         || served.lineup.running().any(|position| Some(servers[position].tier) != first_tier)
 }
 

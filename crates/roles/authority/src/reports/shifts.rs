@@ -4,7 +4,7 @@ use protocol::gradual::{ShiftReport, ShiftState, ShiftStatus, time_text};
 use steer::Standing;
 
 use super::View;
-use crate::steering::shifts::{Found, HeldShift, served_named};
+use crate::steering::shifts::{HeldShift, ServedServer, served_named};
 use crate::steering::time::millis;
 
 pub fn shift_statuses(view: View<'_>) -> Vec<ShiftStatus> {
@@ -16,7 +16,7 @@ pub fn shift_report(view: View<'_>, service: &str, moved: Option<&str>) -> Shift
     let of_service = || view.facts.shifts.all().filter(|held| held.shift.service == service);
     let mut warnings = Vec::new();
     if let Some(HeldShift { shift, .. }) = of_service().find(|held| Some(&*held.shift.server) == moved)
-        && let Some(found) = Found::of(shift, view)
+        && let Some(found) = ServedServer::of(shift, view)
     {
         let server = &shift.server;
         if found.standing() != Standing::Up && shift.to_percent > 0.0 {
@@ -30,9 +30,10 @@ pub fn shift_report(view: View<'_>, service: &str, moved: Option<&str>) -> Shift
     ShiftReport { shifts, cancelled: Vec::new(), warnings, node_warnings: Vec::new() }
 }
 
-fn shift_status(HeldShift { shift, ending, .. }: &HeldShift, view: View<'_>) -> Option<ShiftStatus> {
+fn shift_status(held: &HeldShift, view: View<'_>) -> Option<ShiftStatus> {
+    let HeldShift { shift, ending, .. } = held;
     let now = millis(view.now);
-    let found = Found::of(shift, view);
+    let found = ServedServer::of(shift, view);
     // A domain's next holder is told nothing of the last one's servers.
     let has_changed_hands = found.is_none()
         && served_named(&shift.service, view).is_ok_and(|served| served.service.steering.digest != shift.holder);
@@ -47,6 +48,9 @@ fn shift_status(HeldShift { shift, ending, .. }: &HeldShift, view: View<'_>) -> 
     let reason = match (ending, found) {
         (Some(ending), _) => ending.reason(),
         (None, None) => Some("the service has no such server at this node".into()),
+        (None, Some(found)) if held.yields_to_weight_of(found) => {
+            Some("it is suspended, since the server has another weight at this node".into())
+        }
         (None, Some(found)) => {
             (found.standing() != Standing::Up).then(|| format!("the server is {}", found.cause(view)))
         }

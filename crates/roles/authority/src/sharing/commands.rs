@@ -9,7 +9,9 @@ use bus::transport::Stream;
 use bus::{Bus, BusError, SharedState, Table};
 use net::Spawner;
 use protocol::authority::{CatchUpOnDrains, Drain, Undrain};
-use protocol::gradual::{CancelDrain, CancelShift, CatchUpOnTimedChanges, DrainFor, ShiftReport, StartShift};
+use protocol::gradual::{
+    CancelDrain, CancelShift, CatchUpOnTimedChanges, DrainFor, ShiftReport, StartShift, UndrainOwn,
+};
 use protocol::{CallError, DrainReport, DrainRule, NodeReply, streams};
 
 use super::drains::{DrainCommand, DrainSharing};
@@ -26,6 +28,8 @@ pub struct Stored {
     pub drains: Drains,
     pub shift_store: ShiftStore,
     pub shifts: Vec<HeldShift>,
+    /// The number of the committed revision.
+    pub revision: u64,
 }
 
 pub struct CommandSharing {
@@ -48,12 +52,15 @@ impl CommandSharing {
         let table = Table::open(bus, streams::DRAINS)?;
         let sharing = Arc::new(Self {
             bus: bus.clone(),
-            drains: DrainSharing::new(&table, bus.clock(), control, stored.drain_store, stored.drains),
-            shifts: ShiftSharing::new(&table, bus.clock(), control, stored.shift_store, stored.shifts),
+            drains: DrainSharing::new(&table, bus, control, stored.drain_store, stored.drains),
+            shifts: ShiftSharing::new(&table, bus, control, stored.shift_store, stored.shifts, stored.revision),
             table,
         });
         bus.serve(tasks, &sharing, async |sharing, Drain(rule)| sharing.drain(DrainCommand::Drain(rule)).await);
         bus.serve(tasks, &sharing, async |sharing, Undrain(rule)| sharing.drain(DrainCommand::Undrain(rule)).await);
+        bus.serve(tasks, &sharing, async |sharing, UndrainOwn(rule)| {
+            sharing.drain(DrainCommand::UndrainOwn(rule)).await
+        });
         bus.serve(tasks, &sharing, async |sharing, call: DrainFor| sharing.drain(DrainCommand::For(call)).await);
         bus.serve(tasks, &sharing, async |sharing, call: CancelDrain| sharing.drain(DrainCommand::Cancel(call)).await);
         bus.serve(tasks, &sharing, async |sharing, call: StartShift| {
@@ -65,7 +72,7 @@ impl CommandSharing {
         bus.serve(tasks, &sharing, async |sharing, CatchUpOnDrains| sharing.catch_up().await);
         bus.serve(tasks, &sharing, async |sharing, CatchUpOnTimedChanges| sharing.catch_up().await);
         let teller = sharing.clone();
-        tasks.spawn("endings of shifts", async move { teller.share_endings().await });
+        tasks.keep_running("endings of shifts", move || teller.clone().share_endings());
         Ok(sharing)
     }
 
@@ -105,9 +112,9 @@ impl CommandSharing {
     }
 
     /// Tells the other nodes at once of each shift that ends here. What fails now is tried at each later catching up.
-    async fn share_endings(&self) {
+    async fn share_endings(self: Arc<Self>) -> Result<(), CallError> {
         loop {
-            self.shifts.some_has_ended().await;
+            self.shifts.wait_for_own_change().await?;
             let result = self.catch_up().await;
             self.bus.faults().note(Self::JOB, &result);
         }

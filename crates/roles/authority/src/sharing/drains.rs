@@ -3,12 +3,13 @@
 //! Every command is written to the table, even one that changes nothing at its own node. Another node may have taken
 //! the opposite command a moment before, unseen, and the later of the two must win.
 
-use std::collections::BTreeMap;
+use std::cmp::Reverse;
+use std::collections::BTreeSet;
 
-use bus::{Table, Write};
+use bus::{Bus, Row, Table, Write};
 use input::printable;
 use net::Clock;
-use protocol::gradual::{CancelDrain, DrainFor, Millis};
+use protocol::gradual::{CancelDrain, DrainFor};
 use protocol::{CallError, DrainReport, DrainRule, Refusal, RefusalKind};
 use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
@@ -18,7 +19,7 @@ use crate::control::{Control, ControlHandle};
 use crate::reports::View;
 use crate::steering::drains::{covers, everywhere, is_planned};
 use crate::steering::time::millis;
-use crate::steering::timed_drains::TimedDrain;
+use crate::steering::timed_drains::{Slot, TimedDrain};
 use crate::storage::drains::DrainStore;
 use crate::{DrainChange, DrainError, Drains};
 
@@ -29,11 +30,14 @@ pub enum DrainCommand {
     Drain(DrainRule),
     For(DrainFor),
     Undrain(DrainRule),
+    UndrainOwn(DrainRule),
     Cancel(CancelDrain),
 }
 
 pub struct DrainSharing {
     clock: Clock,
+    /// As in [`Slot::node`].
+    node: u64,
     control: ControlHandle,
     table: Table<RowValue>,
     store: DrainStore,
@@ -63,6 +67,8 @@ enum Effect {
     Undrains {
         is_service_planned: bool,
     },
+    /// It undrains one service, and leaves any exception as it is.
+    UndrainsOwn,
     /// It adds a timed drain, which may take the place of one without an end.
     AddsTimed,
     CancelsTimed,
@@ -76,15 +82,14 @@ enum RowValue {
 }
 
 /// The kinds of row.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Kind {
     Drain,
     /// Lifts, for one service, a drain that names no service.
     Exception,
-    /// A rule has one of these for each start.
-    Timed {
-        start: Option<Millis>,
-    },
+    /// A timed drain that began with its command.
+    Timed,
+    Scheduled(Slot),
 }
 
 /// A row's key is its kind and its rule, so that it says which rule it is of even after the rule is removed.
@@ -98,14 +103,19 @@ impl Key {
         let word = match kind {
             Kind::Drain => "drain".into(),
             Kind::Exception => "except".into(),
-            Kind::Timed { start: None } => "timed".into(),
-            Kind::Timed { start: Some(start) } => format!("timed@{start}"),
+            Kind::Timed => "timed".into(),
+            Kind::Scheduled(Slot { node, number }) => format!("timed@{node}/{number}"),
         };
         format!("{word} {}", serde_json::json!([rule.server, rule.site, rule.service]))
     }
 
     fn of_timed(drain: &TimedDrain) -> String {
-        Self::text(Kind::Timed { start: drain.start }, &drain.rule)
+        Self::text(if drain.start.is_some() { Kind::Scheduled(drain.slot) } else { Kind::Timed }, &drain.rule)
+    }
+
+    /// The text that every key of a rule's server or site has, whatever its kind and service.
+    fn subject_text(rule: &DrainRule) -> String {
+        format!(" [{},{},", serde_json::json!(rule.server), serde_json::json!(rule.site))
     }
 
     fn parse(text: &str) -> Option<Self> {
@@ -113,8 +123,11 @@ impl Key {
         let kind = match word {
             "drain" => Kind::Drain,
             "except" => Kind::Exception,
-            "timed" => Kind::Timed { start: None },
-            _ => Kind::Timed { start: Some(word.strip_prefix("timed@")?.parse().ok()?) },
+            "timed" => Kind::Timed,
+            _ => {
+                let (node, number) = word.strip_prefix("timed@")?.split_once('/')?;
+                Kind::Scheduled(Slot { node: node.parse().ok()?, number: number.parse().ok()? })
+            }
         };
         let [server, site, service]: [Option<String>; 3] = serde_json::from_str(names).ok()?;
         (server.is_some() != site.is_some()).then_some(Self { kind, rule: DrainRule { server, site, service } })
@@ -129,9 +142,10 @@ struct RuleRow {
 }
 
 impl DrainCommand {
-    fn evaluate(mut self, view: View<'_>) -> Result<Evaluated, DrainError> {
+    fn evaluate(mut self, node: u64, view: View<'_>) -> Result<Evaluated, DrainError> {
         let (Self::Drain(rule)
         | Self::Undrain(rule)
+        | Self::UndrainOwn(rule)
         | Self::For(DrainFor { rule, .. })
         | Self::Cancel(CancelDrain { rule, .. })) = &mut self;
         rule.service = rule.service.take().map(|name| Name::parse(&name).map_or(name, |name| name.to_string()));
@@ -141,7 +155,8 @@ impl DrainCommand {
         let (drains, effect) = match self {
             Self::Drain(_) => (old.with(&rule, view)?, Effect::Drains),
             Self::For(command) => {
-                let drain = TimedDrain::of(command, millis(view.now))?;
+                let mut drain = TimedDrain::of(command, millis(view.now))?;
+                drain.slot = old.timed.slot_for(&drain, node, view.facts.time)?;
                 added = Some(drain.clone());
                 let effect = if drain.is_only_a_reason() { Effect::Drains } else { Effect::AddsTimed };
                 (old.with_timed(drain, view)?, effect)
@@ -149,6 +164,7 @@ impl DrainCommand {
             Self::Undrain(_) => {
                 (old.without(&rule, view)?, Effect::Undrains { is_service_planned: is_planned(&rule, view) })
             }
+            Self::UndrainOwn(_) => (old.without_own(&rule), Effect::UndrainsOwn),
             Self::Cancel(CancelDrain { start, .. }) => (old.without_scheduled(&rule, start)?, Effect::CancelsTimed),
         };
         Ok(Evaluated { rule, drains, effect, added })
@@ -159,7 +175,7 @@ impl DrainSharing {
     /// `drains` are those in `store`, which steering has started with.
     pub fn new(
         table: &Table<DrainRule>,
-        clock: Clock,
+        bus: &Bus,
         control: &ControlHandle,
         store: DrainStore,
         drains: Drains,
@@ -174,14 +190,16 @@ impl DrainSharing {
             table.offer(&Key::of_timed(drain), FROM_BEFORE_JOINING, Some(&RowValue::Timed(drain.clone())));
         }
         let in_force = Mutex::new(InForce { drains, table_changes: None });
-        Self { clock, control: control.clone(), table, store, in_force }
+        let node = wire::digest(0, bus.node_name().as_bytes());
+        Self { clock: bus.clock(), node, control: control.clone(), table, store, in_force }
     }
 
     /// Makes a change at this node and in its copy of the table. It is on disk before it is in force.
     pub async fn change(&self, command: DrainCommand) -> Result<DrainReport, CallError> {
         let mut in_force = self.in_force.lock().await;
         self.apply_table(&mut in_force).await?;
-        let evaluate = move |control: &mut Control| command.evaluate(control.steering().view());
+        let node = self.node;
+        let evaluate = move |control: &mut Control| command.evaluate(node, control.steering().view());
         let evaluated = self.control.run(evaluate).await??;
         self.save(&in_force.drains, &evaluated.drains).await?;
         self.write_command(&evaluated, &in_force.drains);
@@ -191,7 +209,7 @@ impl DrainSharing {
         let (done, change) = match effect {
             Effect::Drains => ("drained", DrainChange::Drain),
             Effect::AddsTimed => ("set a timed drain of", DrainChange::Drain),
-            Effect::Undrains { .. } => ("undrained", DrainChange::Undrain),
+            Effect::Undrains { .. } | Effect::UndrainsOwn => ("undrained", DrainChange::Undrain),
             Effect::CancelsTimed => ("cancelled a scheduled drain of", DrainChange::Undrain),
         };
         tracing::info!("{done} {}", printable(&rule.to_string()));
@@ -203,9 +221,9 @@ impl DrainSharing {
     }
 
     fn write_command(&self, Evaluated { rule, drains, effect, added }: &Evaluated, old: &Drains) {
-        let wide_rule = everywhere(rule);
-        let mut related = self.rows();
-        related.retain(|row| everywhere(&row.key.rule) == wide_rule);
+        let subject = Key::subject_text(rule);
+        let related = self.table.rows_where(|key, _| key.contains(&subject));
+        let related: Vec<RuleRow> = related.into_iter().filter_map(RuleRow::of).collect();
         // These are the other rows that the command bears on, as far as this node knows of them.
         let covered = related.iter().filter(|row| row.value.is_some() && covers(rule, &row.key.rule));
         let is_for_one_service = rule.service.is_some();
@@ -215,19 +233,27 @@ impl DrainSharing {
         match *effect {
             Effect::Drains => {
                 writes.extend(covered.filter(|row| row.key.kind == Kind::Exception).map(RuleRow::removal));
-                writes.push(rule_write(Kind::Drain, rule, true));
-                writes.push(rule_write(Kind::Timed { start: None }, rule, false));
-                writes.extend(is_for_one_service.then(|| rule_write(Kind::Exception, rule, false)));
+                writes.push(setting(Kind::Drain, rule));
+                writes.push(removal(Kind::Timed, rule));
+                writes.extend(is_for_one_service.then(|| removal(Kind::Exception, rule)));
             }
             Effect::Undrains { is_service_planned } => {
                 writes.extend(covered.map(RuleRow::removal));
-                writes.push(rule_write(Kind::Drain, rule, false));
-                writes.extend(is_for_one_service.then(|| rule_write(Kind::Exception, rule, is_service_planned)));
+                writes.push(removal(Kind::Drain, rule));
+                if is_service_planned {
+                    writes.push(setting(Kind::Exception, rule));
+                } else if is_for_one_service {
+                    writes.push(removal(Kind::Exception, rule));
+                }
+            }
+            Effect::UndrainsOwn => {
+                writes.extend(covered.filter(|row| row.key.kind != Kind::Exception).map(RuleRow::removal));
+                writes.push(removal(Kind::Drain, rule));
             }
             Effect::AddsTimed if old.drains.contains(rule) && !drains.drains.contains(rule) => {
                 // Every release reads the removal of the rule's row as an undrain, so all that is to stay is said again.
                 writes.extend(covered.filter(|row| row.key.kind != Kind::Exception).map(RuleRow::repetition));
-                writes.push(rule_write(Kind::Drain, rule, false));
+                writes.push(removal(Kind::Drain, rule));
             }
             Effect::AddsTimed | Effect::CancelsTimed => {}
         }
@@ -260,22 +286,27 @@ impl DrainSharing {
     /// that its node did not know of, and that are older than the command, are removed here.
     fn drains_in_table(&self) -> Drains {
         let now = self.clock.unix_millis();
-        let rows = self.rows();
-        let drain_rows = rows.iter().filter(|row| row.key.kind == Kind::Drain);
-        let drain_rows: BTreeMap<&DrainRule, &RuleRow> = drain_rows.map(|row| (&row.key.rule, row)).collect();
+        let mut rows = self.rows_with_values();
+        rows.sort_by_key(|row| (Reverse(row.stamp), row.key.kind));
+        let mut starts_taken = BTreeSet::new();
         let mut drains = Drains::default();
         for row in &rows {
             let Key { kind, rule } = &row.key;
             let Some(value) = &row.value else { continue };
-            let wide_row = drain_rows.get(&everywhere(rule));
-            let overruling = wide_row.into_iter().chain(drain_rows.get(rule)).find(|command| command.overrules(row));
+            let wide_row = self.last_command(&everywhere(rule));
+            let own_row = rule.service.as_ref().and_then(|_| self.last_command(rule));
+            let overruling = wide_row.iter().chain(&own_row).find(|command| command.overrules(row));
             match (overruling, value) {
                 (Some(command), _) => self.table.offer(&Key::text(*kind, rule), command.stamp, None),
+                // Two nodes that were apart have scheduled the same start, and the later command has come first here.
+                (_, RowValue::Timed(drain)) if !starts_taken.insert((rule, drain.start.map(|start| start / 1000))) => {
+                    self.table.offer(&Key::text(*kind, rule), row.stamp.saturating_add(1), None);
+                }
                 // Its row stays in the table, since a node whose clock is behind has yet to end it.
                 (_, RowValue::Timed(drain)) if drain.has_ended(now) => {}
                 (_, RowValue::Timed(drain)) => drop(drains.timed.drains.insert(drain.clone())),
                 _ if *kind == Kind::Drain => drop(drains.drains.insert(rule.clone())),
-                _ if wide_row.is_some_and(|wide_row| wide_row.value.is_some()) => {
+                _ if wide_row.as_ref().is_some_and(|wide_row| wide_row.value.is_some()) => {
                     drains.exceptions.insert(rule.clone());
                 }
                 _ => {}
@@ -284,10 +315,14 @@ impl DrainSharing {
         drains
     }
 
-    fn rows(&self) -> Vec<RuleRow> {
-        let rows = self.table.rows().into_iter();
-        rows.filter_map(|row| Some(RuleRow { key: Key::parse(&row.key)?, stamp: row.stamp, value: row.value }))
-            .collect()
+    fn rows_with_values(&self) -> Vec<RuleRow> {
+        self.table.rows().into_iter().filter(|row| row.value.is_some()).filter_map(RuleRow::of).collect()
+    }
+
+    /// The row of a rule's last drain or undrain.
+    fn last_command(&self, rule: &DrainRule) -> Option<RuleRow> {
+        let Row { stamp, value, .. } = self.table.row(&Key::text(Kind::Drain, rule))?;
+        Some(RuleRow { key: Key { kind: Kind::Drain, rule: rule.clone() }, stamp, value })
     }
 
     async fn save(&self, old: &Drains, new: &Drains) -> Result<(), DrainError> {
@@ -298,13 +333,22 @@ impl DrainSharing {
     }
 }
 
-fn rule_write(kind: Kind, rule: &DrainRule, is_set: bool) -> Write<RowValue> {
-    Write { key: Key::text(kind, rule), value: is_set.then(|| RowValue::Rule(rule.clone())) }
+fn setting(kind: Kind, rule: &DrainRule) -> Write<RowValue> {
+    Write { key: Key::text(kind, rule), value: Some(RowValue::Rule(rule.clone())) }
+}
+
+fn removal(kind: Kind, rule: &DrainRule) -> Write<RowValue> {
+    Write { key: Key::text(kind, rule), value: None }
 }
 
 impl RuleRow {
+    /// Gives nothing for a row that is not about drains.
+    fn of(row: Row<RowValue>) -> Option<Self> {
+        Some(Self { key: Key::parse(&row.key)?, stamp: row.stamp, value: row.value })
+    }
+
     fn removal(&self) -> Write<RowValue> {
-        rule_write(self.key.kind, &self.key.rule, false)
+        removal(self.key.kind, &self.key.rule)
     }
 
     fn repetition(&self) -> Write<RowValue> {
@@ -314,12 +358,12 @@ impl RuleRow {
     /// Whether this row, which is the last drain or undrain of its rule, removes a row of a rule that it covers. A drain
     /// for all services removes only exceptions.
     fn overrules(&self, other: &Self) -> bool {
-        let is_later = other.stamp != FROM_BEFORE_JOINING && other.stamp < self.stamp;
-        is_later
-            && match other.key.kind {
-                Kind::Exception => self.key.rule.service.is_none(),
-                Kind::Drain | Kind::Timed { .. } => self.value.is_none(),
-            }
+        let was_written_earlier = other.stamp != FROM_BEFORE_JOINING && other.stamp < self.stamp;
+        let removes_its_kind = match other.key.kind {
+            Kind::Exception => self.key.rule.service.is_none(),
+            Kind::Drain | Kind::Timed | Kind::Scheduled(_) => self.value.is_none(),
+        };
+        was_written_earlier && removes_its_kind
     }
 }
 

@@ -3,28 +3,36 @@
 //! A shift that ends by itself gets a second row, which names it by its ID. The node that sees the failure thus cannot
 //! overwrite a newer shift that it has not heard of, and no late copy of the command can undo the ending.
 
-use bus::{Table, Write};
-use net::Clock;
+use std::time::Duration;
+
+use bus::{Bus, Table, Write};
 use protocol::gradual::{CancelShift, ShiftReport, StartShift};
+use protocol::node::GetOutline;
 use protocol::{CallError, DrainRule, Refusal, RefusalKind};
 use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
+use tokio::time::timeout;
 use wire::Name;
 
 use super::drains::FROM_BEFORE_JOINING;
 use crate::control::{Control, ControlHandle};
 use crate::reports;
-use crate::steering::shifts::{Ending, Found, HeldShift, Shift, ShiftError, served_named};
+use crate::steering::shifts::{Certainty, Ending, HeldShift, Reach, ServedServer, Shift, ShiftError, served_named};
 use crate::storage::shifts::ShiftStore;
 
+/// How often a node with a suspended shift looks whether that is to end.
+const SUSPENSION_POLL: Duration = Duration::from_millis(50);
+
 pub struct ShiftSharing {
-    clock: Clock,
+    bus: Bus,
     control: ControlHandle,
     shifts: Table<Shift>,
     endings: Table<EndingRow>,
     store: ShiftStore,
     /// Held through each change, so that the file, the table and steering change in one order.
     in_force: Mutex<InForce>,
+    /// The last revision that the node is known to have had as the committed one.
+    committed_revision: Mutex<u64>,
 }
 
 struct InForce {
@@ -51,22 +59,57 @@ fn key_of(shift: &Shift) -> String {
 impl ShiftSharing {
     pub fn new(
         table: &Table<DrainRule>,
-        clock: Clock,
+        bus: &Bus,
         control: &ControlHandle,
         store: ShiftStore,
         stored: Vec<HeldShift>,
+        first_revision: u64,
     ) -> Self {
         let shifts = table.section("shift ");
         for held in &stored {
             shifts.offer(&key_of(&held.shift), FROM_BEFORE_JOINING, Some(&held.shift));
         }
         let in_force = Mutex::new(InForce { stored, table_changes: None });
-        Self { clock, control: control.clone(), shifts, endings: table.section("shift-end "), store, in_force }
+        Self {
+            bus: bus.clone(),
+            control: control.clone(),
+            shifts,
+            endings: table.section("shift-end "),
+            store,
+            in_force,
+            committed_revision: first_revision.into(),
+        }
     }
 
-    /// Returns when steering has ended a shift since the last call.
-    pub async fn some_has_ended(&self) {
-        self.control.shift_ended().await;
+    /// Returns when steering has changed a shift by itself, which the next catching up then stores and shares.
+    /// Meanwhile it has steering end the suspended shifts whose time has come.
+    pub async fn wait_for_own_change(&self) -> Result<(), CallError> {
+        loop {
+            let has_suspended = |control: &mut Control| control.steering().view().facts.shifts.has_suspended();
+            if !self.control.run(has_suspended).await? {
+                self.control.shift_changed().await;
+                break;
+            }
+            self.end_superseded().await?;
+            if timeout(SUSPENSION_POLL, self.control.shift_changed()).await.is_ok() {
+                break;
+            }
+        }
+        self.in_force.lock().await.table_changes = None;
+        Ok(())
+    }
+
+    async fn end_superseded(&self) -> Result<(), CallError> {
+        let served_revision = self.control.run(|control| control.steering().plan().revision).await?;
+        let mut committed_revision = self.committed_revision.lock().await;
+        if served_revision != *committed_revision {
+            *committed_revision = self.bus.call(GetOutline).await?.revision.number;
+        }
+        let connection = self.bus.connection();
+        let connected = if connection.is_connected { connection.calm_for } else { Duration::ZERO };
+        let reach = if self.bus.can_have_peers() { Reach::Connected(connected) } else { Reach::Alone };
+        let certainty = Certainty { committed_revision: *committed_revision, reach };
+        self.control.run(move |control| control.steering().end_superseded_shifts(certainty)).await
     }
 
     pub async fn start(&self, command: StartShift) -> Result<ShiftReport, CallError> {
@@ -122,7 +165,7 @@ impl ShiftSharing {
 
     async fn refuse_unknown(&self, service: String, server: Option<String>) -> Result<(), CallError> {
         let check = move |control: &mut Control| match &server {
-            Some(server) => Found::named(&service, server, control.steering().view()).map(drop),
+            Some(server) => ServedServer::named(&service, server, control.steering().view()).map(drop),
             None => served_named(&service, control.steering().view()).map(drop),
         };
         Ok(self.control.run(check).await??)
@@ -155,7 +198,7 @@ impl ShiftSharing {
     }
 
     fn shifts_in_table(&self) -> Vec<HeldShift> {
-        let now = self.clock.unix_millis();
+        let now = self.bus.clock().unix_millis();
         let with_ending = |shift: Shift| {
             let ending = self.ending_in_table(&shift);
             HeldShift::new(shift, ending)

@@ -193,6 +193,14 @@ impl Drains {
         new.bounded(view)
     }
 
+    /// Lifts the drains of just this rule, and cancels those that are scheduled. Any wider drain holds as before.
+    pub(crate) fn without_own(&self, rule: &DrainRule) -> Self {
+        let mut new = self.clone();
+        new.drains.remove(rule);
+        new.timed.drains.retain(|held| held.rule != *rule);
+        new
+    }
+
     /// Cancels the one drain of a rule that was scheduled for `start`, whether or not it has begun.
     pub(crate) fn without_scheduled(&self, rule: &DrainRule, start: Millis) -> Result<Self, DrainError> {
         let scheduled = self.timed.of_rule(rule).find(|drain| drain.starts_at(start));

@@ -34,10 +34,11 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use plan::{Check, Plan};
+use plan::{Check, Member, Plan};
+use protocol::pools::{Register, RegistrationRefusal};
 use protocol::{Asked, CheckName, CheckResult, DrainReport, DrainRule, ProbeReport, Signal, SiteResult, Task};
-use steer::{Explanation, Measured, PinRecord, Record, Seconds, Spread};
-use wire::Rtype;
+use steer::{Explanation, HostState, Measured, PinRecord, Record, Seconds, Spread};
+use wire::{Name, Rtype};
 
 use crate::Responder;
 use crate::answering::forward::Forwarder;
@@ -52,17 +53,18 @@ use health::{CheckId, HealthTable, KnownHealth};
 use latencies::{LatencyCollector, LatencySample};
 use lineups::{LineupInputs, Lineups};
 use loss::{TrainResult, TrainSchedule};
-use members::{HostDuty, Members};
+use members::admission::{self, Accepted};
+use members::{HostDuty, Members, PoolChange, Registration};
 use pins::PinWriter;
 pub use pins::{PinKind, SharedPin};
 use polls::ReviewInputs;
 use probes::Probes;
-use served_plan::{ServedPlan, WaitingPlan};
+use served_plan::{FIRST_RESULT_WAIT, ServedPlan, WaitingPlan};
 use servers::{ServerFacts, ServerSet};
 use service_index::{Feature, ServiceIndex};
 use services::{ServiceChange, Services};
 use shedding::{Gauges, Shedding};
-use shifts::{Health, HeldShift, Shifts};
+use shifts::{Certainty, HealthBasis, HeldShift, Shifts};
 use time::{age, millis, seconds};
 use wanted_checks::WantedChecks;
 use workers::Workers;
@@ -117,8 +119,8 @@ pub struct Output {
     pub checks: Vec<CheckDuty>,
     /// The hosts that have come or gone. Each is listed once.
     pub hosts: Vec<HostDuty>,
-    /// Some shift has ended by itself, which the other nodes must be told.
-    pub has_ended_shift: bool,
+    /// Some shift has ended, been suspended or found its server. That must be stored, and an ending shared.
+    pub has_changed_shift: bool,
 }
 
 /// Who is to make a check.
@@ -353,6 +355,13 @@ impl Steering {
         self.set_shifts(self.facts.shifts.following(shared, self.view()));
     }
 
+    /// Ends the shifts that are suspended by a change that will stay. Answers are without them already.
+    pub(crate) fn end_superseded_shifts(&mut self, certainty: Certainty) {
+        let mut shifts = std::mem::take(&mut self.facts.shifts);
+        self.output.has_changed_shift |= shifts.end_superseded(self.view(), certainty);
+        self.facts.shifts = shifts;
+    }
+
     fn set_shifts(&mut self, shifts: Shifts) {
         let named = self.facts.shifts.differing(&shifts);
         self.lineups.mark_stale(named.filter_map(|name| self.services.find(name)));
@@ -395,6 +404,78 @@ impl Steering {
 
     fn note_changed_probe(&mut self, site: &str) {
         self.wanted_checks.note_changed_at(site, &self.facts.health);
+        self.publish();
+    }
+}
+
+/// Taking in members and hosts.
+///
+/// Answers follow at the next [`Steering::settle`]. A server that stays keeps its health, pins and count of answers. One
+/// that is new is given out once its checks have passed, or while its tier has no other.
+impl Steering {
+    /// Changes the members that one source has discovered. The pool may be one that only the waiting plan has. They are
+    /// forgotten when a plan is served that lacks the pool, or in which it has changed hands.
+    pub fn change_pool(&mut self, pool: &str, source: &str, change: PoolChange) {
+        self.members.change(pool, source, change);
+    }
+
+    /// As [`Self::change_pool`], for a source that lists all its members. Only the differences reach the services.
+    pub fn replace_members(&mut self, pool: &str, source: &str, members: Vec<Member>) {
+        self.members.replace(pool, source, members);
+    }
+
+    /// A host that is not wanted is passed over.
+    pub fn set_host(&mut self, name: &Name, addresses: Vec<IpAddr>, state: HostState) {
+        self.members.hosts.set(name, addresses, state);
+    }
+
+    /// Whether the first lookup of some host has yet to end, and is still worth waiting for. With a silent resolver and
+    /// many hosts, the last first lookup would end only after minutes.
+    pub(crate) fn awaits_hosts(&self) -> bool {
+        let waited = self.now.duration_since(self.served.loaded());
+        waited.is_ok_and(|waited| waited < FIRST_RESULT_WAIT) && self.members.hosts.awaits_any()
+    }
+
+    /// The hosts of the served plan, of one that waits, and of live members.
+    pub fn wanted_hosts(&self) -> impl Iterator<Item = &Name> {
+        self.members.hosts.wanted()
+    }
+
+    /// Takes a request that was made at this node. The caller stores and shares the registration.
+    pub fn register(&mut self, call: &Register) -> Result<Accepted, RegistrationRefusal> {
+        let accepted = admission::judge_registration(call, self.view())?;
+        self.set_registration(&call.pool, &call.server, Some(accepted.registration.clone()));
+        Ok(accepted)
+    }
+
+    pub fn deregister(&mut self, pool: &str, server: &str) -> Result<(), RegistrationRefusal> {
+        admission::judge_removal(pool, server, self.view())?;
+        self.set_registration(pool, server, None);
+        Ok(())
+    }
+
+    /// Takes what some node has granted. `None` removes the server.
+    pub(crate) fn set_registration(&mut self, pool: &str, server: &str, registration: Option<Registration>) {
+        match registration.filter(|registration| !registration.has_expired(millis(self.now))) {
+            Some(registration) => self.members.registered.insert(pool, server, registration, self.served.plan()),
+            None => self.members.registered.remove(pool, server),
+        }
+    }
+
+    /// Gives the workers all changes of members and hosts since the last call.
+    pub(crate) fn serve_changed_members(&mut self) {
+        self.members.registered.expire(millis(self.now));
+        let changed = self.members.take_changes(&self.index);
+        let generation = self.served.generation().clone();
+        let follow = |(id, changed)| self.services.follow_members(id, &changed, &self.members, &generation.plan);
+        let changes: Vec<_> = changed.into_iter().filter_map(follow).collect();
+        if changes.is_empty() {
+            return;
+        }
+        self.apply(&changes, &generation.plan);
+        for change in changes {
+            self.lineups.update_table(change.id, &self.services);
+        }
         self.publish();
     }
 }
@@ -482,6 +563,7 @@ impl Steering {
             self.members.hosts.release(ServerSet::all(service));
         }
         self.facts.drains.warn_of_unmatched(self.view());
+        self.review_shifts();
     }
 
     /// Brings all in line with the plan that is being served. In `old`, services, sites and capacities may have had other
@@ -572,14 +654,15 @@ impl Steering {
         self.review_shifts();
     }
 
-    /// Ends the shifts whose servers have failed, left or been given another weight.
+    /// Ends the shifts whose servers have failed, and suspends those whose servers have left or have another weight.
     fn review_shifts(&mut self) {
-        let health = if self.lineups.slow_starts.has_node_started() { Health::Checked } else { Health::Provisional };
+        let health =
+            if self.lineups.slow_starts.has_node_started() { HealthBasis::Checked } else { HealthBasis::Provisional };
         let mut shifts = std::mem::take(&mut self.facts.shifts);
-        let ended = shifts.review(self.view(), health);
+        let changed = shifts.review(self.view(), health);
         self.facts.shifts = shifts;
-        self.output.has_ended_shift |= !ended.is_empty();
-        self.lineups.mark_stale(ended.iter().filter_map(|name| self.services.find(name)));
+        self.output.has_changed_shift |= !changed.is_empty();
+        self.lineups.mark_stale(changed.iter().filter_map(|name| self.services.find(name)));
     }
 
     /// The work that is due each second.

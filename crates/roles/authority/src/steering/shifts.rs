@@ -1,6 +1,11 @@
 //! Shifts: a share of a service's answers that moves to one server by the clock, whatever the weights say.
+//!
+//! A shift is superseded when its server leaves the service or is given another weight. One node may see that only for a
+//! while, in a trial or when it is cut off, and an ending holds for all nodes. So a node first suspends the shift, for
+//! itself alone, and ends it only when [`Certainty`] shows that the change will stay.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use input::{did_you_mean, printable, quote};
 use protocol::gradual::{MAX_LENGTH, Millis, StartShift, percent_text, time_text};
@@ -19,6 +24,10 @@ const MAX_SHIFTS: usize = 10_000;
 const STEPS: Millis = 100;
 /// How long a shift that has gone back is still listed, and alerted.
 const REVERTED_SHOWN_FOR: Millis = 86_400_000;
+/// A node that has been in reach of the bus for this long has caught up on registered and discovered members.
+const ABSENCE_WAIT: Duration = Duration::from_secs(30);
+/// A new weight in the nodes' own files is given this long to reach them all.
+const OWN_WEIGHT_WAIT: Duration = Duration::from_secs(600);
 
 /// A shift as its command made it. Every node computes the same share from this and its own clock.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -53,15 +62,41 @@ pub struct HeldShift {
     pub shift: Shift,
     pub ending: Option<Ending>,
     /// The server's weight at this node, once it has had the server. Nodes' own files may differ, so only a change of
-    /// this weight ends the shift.
+    /// this weight supersedes the shift, and only a node that has had the server can find that it has left.
     weight_here: Option<u32>,
-    /// A member of a pool may be missing just after a start, so only one that was there since then can have left.
+    /// The last revision under which this node had the server as the shift expects it.
     #[serde(skip)]
-    has_seen_server: bool,
+    agreed_revision: Option<u64>,
+    #[serde(skip)]
+    suspension: Option<Suspension>,
     /// The server has been down here ever since the shift arrived. The node that took the command had seen it recover,
     /// so that is old news and no failure.
     #[serde(skip)]
     awaits_recovery: bool,
+}
+
+/// A shift has no effect at this node, since its server is missing here or has another weight.
+#[derive(Clone, Copy, Debug, PartialEq)]
+struct Suspension {
+    since: Millis,
+    /// A change of revision has brought it about, and every node gets the same revisions.
+    is_by_revision: bool,
+}
+
+/// How far this node's plan and members can be taken for those of all nodes.
+#[derive(Clone, Copy)]
+pub struct Certainty {
+    /// A node that serves any other revision is trying it out.
+    pub committed_revision: u64,
+    pub reach: Reach,
+}
+
+#[derive(Clone, Copy)]
+pub enum Reach {
+    /// There are no other nodes, so this one can have missed nothing.
+    Alone,
+    /// The node has been in reach of the bus for this long.
+    Connected(Duration),
 }
 
 /// Why a command about a shift changed nothing.
@@ -88,7 +123,7 @@ impl Shift {
             return Err(ShiftError::OutOfRange);
         }
         let shifts = &view.facts.shifts;
-        let found = Found::named(&command.service, &command.server, view)?;
+        let found = ServedServer::named(&command.service, &command.server, view)?;
         let start = millis(view.now);
         let shift = Self {
             id: fastrand::u32(..),
@@ -126,7 +161,8 @@ impl Shift {
         self.from_percent + (self.to_percent - self.from_percent) * steps_done as f64 / STEPS as f64
     }
 
-    /// A shift that empties a server stays when that is switched off. To go back would refill it at its next start.
+    /// A shift to 0% of a server with a weight empties it, usually so that it can be switched off. If that shift went
+    /// back when the checks failed, the server would get its old share again as soon as it was switched on.
     fn reverts_on_failure(&self) -> bool {
         self.to_percent > 0.0 || self.weight == 0
     }
@@ -163,29 +199,59 @@ impl Ending {
 
 impl HeldShift {
     pub fn new(shift: Shift, ending: Option<Ending>) -> Self {
-        Self { shift, ending, weight_here: None, has_seen_server: false, awaits_recovery: false }
+        Self { shift, ending, weight_here: None, agreed_revision: None, suspension: None, awaits_recovery: false }
     }
 
-    /// Takes note of the server as it is now, and gives the shift's ending if that has come.
-    fn review(&mut self, found: Option<Found<'_>>, view: View<'_>, health: Health) -> Option<Ending> {
-        let Some(found) = found else { return self.has_seen_server.then_some(Ending::Superseded) };
-        self.has_seen_server = true;
-        let weight = found.server().weight;
-        // A node that was behind may only now get the plan under which the shift began.
-        if self.weight_here.replace(weight).is_some_and(|before| before != weight) && weight != self.shift.weight {
-            return Some(Ending::Superseded);
-        }
+    /// Whether the server's weight is another than the shift expects. A node that was behind may only now get the plan
+    /// under which the shift began, so the shift's own weight is always expected.
+    fn is_reweighted(&self, weight: u32) -> bool {
+        weight != self.shift.weight && self.weight_here.is_some_and(|here| here != weight)
+    }
+
+    /// Whether a new weight keeps the shift from having any effect at this node.
+    pub fn yields_to_weight_of(&self, server: ServedServer<'_>) -> bool {
+        self.is_reweighted(server.server().weight)
+    }
+
+    /// Takes note of the server as it is now, and gives the shift's ending if it has failed.
+    fn review(&mut self, found: Option<ServedServer<'_>>, view: View<'_>, health: HealthBasis) -> Option<Ending> {
+        let Some(found) = found.filter(|found| !self.yields_to_weight_of(*found)) else {
+            if self.weight_here.is_some() {
+                let is_by_revision = self.agreed_revision.is_some_and(|agreed| agreed != view.plan.revision);
+                self.suspension.get_or_insert(Suspension { since: millis(view.now), is_by_revision });
+            }
+            return None;
+        };
+        self.suspension = None;
+        self.weight_here = Some(found.server().weight);
+        self.agreed_revision = Some(view.plan.revision);
         let is_down = found.standing() == Standing::Down;
         self.awaits_recovery &= is_down;
-        let has_failed = is_down && !self.awaits_recovery && health == Health::Checked;
+        let has_failed = is_down && !self.awaits_recovery && health == HealthBasis::Checked;
         (has_failed && self.shift.reverts_on_failure())
             .then(|| Ending::Reverted { time: millis(view.now), cause: found.cause(view) })
+    }
+
+    /// Whether the shift is suspended by a change that will stay.
+    fn is_superseded(&self, view: View<'_>, certainty: Certainty) -> bool {
+        let Some(suspension) = self.suspension.filter(|_| self.ending.is_none()) else { return false };
+        let wait = match ServedServer::of(&self.shift, view) {
+            None => ABSENCE_WAIT,
+            Some(found) if self.yields_to_weight_of(found) => OWN_WEIGHT_WAIT,
+            Some(_) => return false,
+        };
+        let lasted = Duration::from_millis(millis(view.now).saturating_sub(suspension.since));
+        let will_stay = match certainty.reach {
+            Reach::Alone => true,
+            Reach::Connected(connected) => suspension.is_by_revision || lasted.min(connected) >= wait,
+        };
+        will_stay && view.plan.revision == certainty.committed_revision
     }
 }
 
 /// Whether the servers' states are results of checks since the node's start.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Health {
+pub enum HealthBasis {
     Checked,
     /// They may be from before a restart, or be assumed for a replay. No shift goes back on those.
     Provisional,
@@ -224,8 +290,10 @@ impl Shifts {
 
     /// The shift that decides the share of the server at a position in a service.
     fn in_force(&self, service: &steer::Service, position: usize) -> Option<&Shift> {
-        let held = self.0.get(&service.name)?.get(&service.servers[position].id)?;
-        (held.ending.is_none() && held.shift.holder == service.digest).then_some(&held.shift)
+        let server = &service.servers[position];
+        let held = self.0.get(&service.name)?.get(&server.id)?;
+        let applies = held.shift.holder == service.digest && !held.is_reweighted(server.weight);
+        (applies && held.ending.is_none()).then_some(&held.shift)
     }
 
     /// The share, from 0 to 1, that a shift gives the server at a position in a service.
@@ -240,10 +308,11 @@ impl Shifts {
                 HeldShift { ending: new.ending.or_else(|| known.ending.clone()), ..known.clone() }
             }
             _ => {
-                let found = Found::of(&new.shift, view);
+                let found = ServedServer::of(&new.shift, view);
                 let weight_here = found.map(|found| found.server().weight);
                 let awaits_recovery = found.is_some_and(|found| found.standing() == Standing::Down);
-                HeldShift { weight_here, has_seen_server: found.is_some(), awaits_recovery, ..new }
+                let agreed_revision = found.map(|_| view.plan.revision);
+                HeldShift { weight_here, agreed_revision, awaits_recovery, ..new }
             }
         };
         shared.into_iter().map(with_own_knowledge).collect()
@@ -255,34 +324,53 @@ impl Shifts {
         self.0.iter().filter(move |(_, shifts)| shifts.values().any(has_moved)).map(|(service, _)| service)
     }
 
-    /// Ends the shifts whose servers have failed or been changed, and returns their services' names.
-    pub fn review(&mut self, view: View<'_>, health: Health) -> Vec<Name> {
-        let mut ended = Vec::new();
+    /// Ends the shifts whose servers have failed, suspends those whose servers have changed, and resumes those whose
+    /// servers are as before. Returns the services of the shifts of which this node has learnt something.
+    pub fn review(&mut self, view: View<'_>, health: HealthBasis) -> Vec<Name> {
+        let mut changed = Vec::new();
         for (service, shifts) in &mut self.0 {
             let id = view.services.find(service);
             for held in shifts.values_mut().filter(|held| held.ending.is_none()) {
-                let found = id.and_then(|id| Found::within(id, &held.shift, view));
+                let old_weight = held.weight_here;
+                let old_suspension = held.suspension;
+                let found = id.and_then(|id| ServedServer::within(id, &held.shift, view));
                 held.ending = held.review(found, view, health);
-                let Some(ending) = &held.ending else { continue };
-                // A review of a change ends shifts too, in steering that never starts and serves nobody.
-                if health == Health::Checked {
+                if let Some(ending) = &held.ending {
                     ending.log(&held.shift);
                 }
-                ended.push(service.clone());
+                if held.ending.is_some() || held.weight_here != old_weight || held.suspension != old_suspension {
+                    changed.push(service.clone());
+                }
             }
         }
-        ended
+        changed
+    }
+
+    pub fn has_suspended(&self) -> bool {
+        self.all().any(|held| held.suspension.is_some() && held.ending.is_none())
+    }
+
+    /// Ends the shifts that are suspended by a change that will stay, and says whether there were any.
+    pub fn end_superseded(&mut self, view: View<'_>, certainty: Certainty) -> bool {
+        let mut has_ended_any = false;
+        for held in self.0.values_mut().flat_map(BTreeMap::values_mut) {
+            if held.is_superseded(view, certainty) {
+                held.ending.insert(Ending::Superseded).log(&held.shift);
+                has_ended_any = true;
+            }
+        }
+        has_ended_any
     }
 }
 
 /// A server among those that are being served.
 #[derive(Clone, Copy)]
-pub struct Found<'a> {
+pub struct ServedServer<'a> {
     served: &'a ServedService,
     position: usize,
 }
 
-impl<'a> Found<'a> {
+impl<'a> ServedServer<'a> {
     pub fn of(shift: &Shift, view: View<'a>) -> Option<Self> {
         Self::within(view.services.find(&Name::parse(&shift.service).ok()?)?, shift, view)
     }

@@ -11,6 +11,8 @@ use super::services::{ServiceChange, ServiceId};
 
 /// A weight rises in this many steps, and starts at the first.
 const STEPS: Millis = 50;
+/// The share of its weight that a server has when it is not starting slowly.
+const WHOLE: f64 = 1.0;
 
 /// The servers that do not have their whole weight yet, or will not when they are next up.
 #[derive(Default)]
@@ -33,6 +35,10 @@ enum Ramp {
 /// Steps fall on multiples of their length, so that all of a service's rising servers take theirs in one new lineup.
 fn step_at(time: Millis, length: Millis) -> Millis {
     time / (length / STEPS).max(1)
+}
+
+fn share_after(steps_done: Millis) -> f64 {
+    steps_done.clamp(1, STEPS) as f64 / STEPS as f64
 }
 
 impl SlowStarts {
@@ -69,24 +75,33 @@ impl SlowStarts {
     pub fn weight_share(&mut self, id: ServiceId, server: ServerRef<'_>, standing: Standing, now: Millis) -> f64 {
         let key = (id, server.server().id);
         let length = server.service.slow_start_of(server.position).map_or(0, |length| length.as_millis() as Millis);
+        if length == 0 {
+            self.ramps.remove(&key);
+            return WHOLE;
+        }
         let since = match (standing, self.ramps.get(&key)) {
-            _ if length == 0 => None,
+            // Its ramp waits for its return. Until then it is given out only as a last resort, with nobody to spare it.
             (Standing::Down | Standing::Drained, _) => {
                 self.ramps.insert(key, Ramp::Pending);
-                return 1.0;
+                return WHOLE;
             }
-            (_, None) => return 1.0,
-            (Standing::Awaited, Some(Ramp::Pending)) => return 1.0 / STEPS as f64,
-            (_, Some(Ramp::Pending)) => self.has_node_started.then_some(now),
+            (_, None) => return WHOLE,
+            (Standing::Awaited, Some(Ramp::Pending)) => return share_after(0),
+            (_, Some(Ramp::Pending)) if !self.has_node_started => {
+                self.ramps.remove(&key);
+                return WHOLE;
+            }
+            (_, Some(Ramp::Pending)) => now,
             // A clock that is set back must not hold the server down for as long.
-            (_, Some(Ramp::Rising { since, .. })) => Some(now.min(*since)),
+            (_, Some(Ramp::Rising { since, .. })) => now.min(*since),
         };
-        let steps_done = since.map_or(STEPS, |since| step_at(now, length) - step_at(since, length));
-        match since {
-            Some(since) if steps_done < STEPS => self.ramps.insert(key, Ramp::Rising { since, length }),
-            _ => self.ramps.remove(&key),
-        };
-        steps_done.clamp(1, STEPS) as f64 / STEPS as f64
+        let steps_done = step_at(now, length) - step_at(since, length);
+        if steps_done < STEPS {
+            self.ramps.insert(key, Ramp::Rising { since, length });
+        } else {
+            self.ramps.remove(&key);
+        }
+        share_after(steps_done)
     }
 
     /// The services in which a weight has taken a step between two times.

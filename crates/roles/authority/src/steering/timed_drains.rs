@@ -8,6 +8,8 @@ use serde::{Deserialize, Serialize};
 
 /// A start that is further back than this is a slip, such as last year's date or a bare number.
 const MAX_LATENESS: Millis = 86_400_000;
+/// The most drains that may be scheduled for one rule at a time.
+const MAX_SCHEDULED: usize = 100;
 
 /// They sort by their rule, and then by their start. No two have both in common.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -20,6 +22,18 @@ pub struct TimedDrain {
     /// The services for which it has been lifted, if its rule names none.
     #[serde(default)]
     pub except: BTreeSet<String>,
+    /// It means nothing for a drain without a start.
+    #[serde(default)]
+    pub slot: Slot,
+}
+
+/// Which of its rule's rows in the shared table a scheduled drain has. The table never gives a key back, so a slot is
+/// used again once its drain is over. Each node has slots of its own, so that two which are apart never take the same.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Slot {
+    /// A digest of the name of the node that took the command.
+    pub node: u64,
+    pub number: usize,
 }
 
 /// What is wrong with the times or the reason of a drain.
@@ -35,6 +49,8 @@ pub enum TermsError {
     LongAgo { start: Millis, now: Millis },
     #[error("a reason is one line of up to {MAX_REASON_CHARS} characters")]
     Reason,
+    #[error("{MAX_SCHEDULED} drains of {0} are scheduled, and no more may be; cancel some first")]
+    TooManyScheduled(DrainRule),
 }
 
 impl TimedDrain {
@@ -53,7 +69,7 @@ impl TimedDrain {
             Some(end) if end == begins => Err(TermsError::NoLength),
             Some(end) if end <= now => Err(TermsError::Over { end, now }),
             None if begins + MAX_LATENESS < now => Err(TermsError::LongAgo { start: begins, now }),
-            _ => Ok(Self { rule, start: start.filter(|start| *start > now), end, reason, except: BTreeSet::new() }),
+            _ => Ok(Self { rule, start: start.filter(|start| *start > now), end, reason, ..Self::default() }),
         }
     }
 
@@ -100,6 +116,18 @@ impl TimedDrains {
         let rule = rule.clone();
         let first = TimedDrain { rule: rule.clone(), ..TimedDrain::default() };
         self.drains.range(first..).take_while(move |drain| drain.rule == rule)
+    }
+
+    /// The slot for a new drain at a node: that of the drain which it replaces, or else the node's first free one.
+    pub fn slot_for(&self, new: &TimedDrain, node: u64, now: Millis) -> Result<Slot, TermsError> {
+        let Some(start) = new.start else { return Ok(Slot::default()) };
+        let scheduled = || self.of_rule(&new.rule).filter(|drain| drain.start.is_some() && !drain.has_ended(now));
+        if let Some(replaced) = scheduled().find(|drain| drain.starts_at(start)) {
+            return Ok(replaced.slot);
+        }
+        let taken: BTreeSet<Slot> = scheduled().map(|drain| drain.slot).collect();
+        let free = (0..MAX_SCHEDULED).map(|number| Slot { node, number }).find(|slot| !taken.contains(slot));
+        free.filter(|_| taken.len() < MAX_SCHEDULED).ok_or_else(|| TermsError::TooManyScheduled(new.rule.clone()))
     }
 
     /// Those that have not ended.

@@ -8,7 +8,7 @@ use authority::PoolChange;
 use hickory_proto::rr::RecordType::{A, AAAA};
 use plan::{Member, MemberTarget, Plan};
 use protocol::DrainRule;
-use protocol::pools::{Register, RegistrationRefusal};
+use protocol::pools::{Register, RegistrationLimit, RegistrationRefusal};
 use serde_json::json;
 use steer::{HostState, MAX_SERVERS};
 use wire::{Name, Rtype};
@@ -63,7 +63,7 @@ impl World {
     fn register(&mut self, server: &str, keys: serde_json::Value, seconds: u64) -> Result<(), RegistrationRefusal> {
         let keys = serde_json::from_value(keys).unwrap();
         let lifetime = Some(Duration::from_secs(seconds));
-        let call = Register { pool: "web".into(), server: server.into(), keys, lifetime, max_registered: None };
+        let call = Register { pool: "web".into(), server: server.into(), keys, lifetime, customer_domains: None };
         self.steering.register(&call)?;
         self.steering.settle(self.now());
         Ok(())
@@ -212,7 +212,7 @@ fn a_domains_next_holder_gets_no_member_of_its_pool() {
     let pool = "web.example.test";
     let keys = member(2).basic_keys();
     world.steering.replace_members(pool, SOURCE, vec![member(1)]);
-    let call = Register { pool: pool.into(), server: "s2".into(), keys, lifetime: None, max_registered: None };
+    let call = Register { pool: pool.into(), server: "s2".into(), keys, lifetime: None, customer_domains: None };
     assert!(world.steering.register(&call).is_ok());
     world.steering.reload(held_since(1), world.now());
     world.advance(1);
@@ -290,6 +290,56 @@ fn a_full_service_refuses_registrations_and_takes_a_discovered_member_once_there
     world.steering.change_pool("web", SOURCE, PoolChange { upserts: Vec::new(), removals: vec!["filler7".into()] });
     world.steering.settle(world.now());
     assert_eq!(world.given(), [2]);
+}
+
+impl World {
+    /// Each of the accounts has the pools `p0.cN.test` to `p10.cN.test`.
+    fn with_accounts(accounts: u32) -> Self {
+        let pool = |account, number| format!("[pool.'p{number}.c{account}.test']\nregister = true\n");
+        Self::with(&String::from_iter(
+            (0..accounts).flat_map(|account| (0..=10).map(move |number| pool(account, number))),
+        ))
+    }
+
+    /// Registers a server as the `customer`, or else as the provider, and gives the limit that refuses it.
+    fn limit_met(&mut self, pool: &str, server: u32, customer: Option<&str>) -> Option<RegistrationLimit> {
+        let call = Register {
+            pool: pool.into(),
+            server: format!("s{server}"),
+            keys: member(1).basic_keys(),
+            lifetime: None,
+            customer_domains: customer.map(|domain| [domain.into()].into()),
+        };
+        match self.steering.register(&call) {
+            Ok(_) => None,
+            Err(RegistrationRefusal::Full { limit, .. }) => Some(limit),
+            Err(other) => panic!("{other}"),
+        }
+    }
+}
+
+#[test]
+fn an_account_registers_only_so_many_servers_in_all_its_pools() {
+    let mut world = World::with_accounts(2);
+    let customer = Some("c0.test");
+    for server in 0..2000 {
+        assert_eq!(world.limit_met(&format!("p{}.c0.test", server / 200), server, customer), None);
+    }
+    assert_eq!(world.limit_met("p0.c0.test", 2000, customer), Some(RegistrationLimit::Pool));
+    assert_eq!(world.limit_met("p10.c0.test", 2000, customer), Some(RegistrationLimit::Account));
+    assert_eq!(world.limit_met("p0.c0.test", 0, customer), None, "a renewal needs no room");
+    assert_eq!(world.limit_met("p0.c1.test", 0, Some("c1.test")), None);
+}
+
+#[test]
+#[ignore = "registers 80,000 servers"]
+fn the_last_room_for_registrations_is_the_providers() {
+    let mut world = World::with_accounts(2);
+    for server in 0..80_000 {
+        assert_eq!(world.limit_met(&format!("p{}.c0.test", server % 10), server, None), None);
+    }
+    assert_eq!(world.limit_met("p0.c1.test", 0, Some("c1.test")), Some(RegistrationLimit::RoomForCustomers));
+    assert_eq!(world.limit_met("p0.c1.test", 0, None), None);
 }
 
 #[test]

@@ -2,8 +2,8 @@
 
 use net::Clock;
 use protocol::authority;
-use protocol::gradual::{self, CancelDrain, DrainFor, Millis, TimedDrainState, TimedDrainStatus};
-use protocol::{DrainReport, DrainRule, ServerStatus, Status};
+use protocol::gradual::{self, CancelDrain, DrainFor, Millis, TimedDrainState, TimedDrainStatus, UndrainOwn};
+use protocol::{CallError, DrainReport, DrainRule, ServerStatus, Status};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -15,22 +15,22 @@ use crate::problem::{Problem, Result};
 /// The network has room for only so many timed drains, and no one customer may take it all.
 const MAX_TIMED_OF_CUSTOMER: usize = 200;
 
-/// It names a server or a site.
+/// A request to drain, which names either a server or a site.
 #[derive(Default, Deserialize, JsonSchema)]
 pub struct Drain {
     pub server: Option<String>,
     pub site: Option<String>,
     /// Only in this service.
     pub service: Option<String>,
-    /// It ends by itself after this long, such as `2h`.
+    /// The drain ends by itself after this long, such as `2h`.
     #[serde(rename = "for")]
     pub length: Option<String>,
-    /// When it starts, in RFC 3339. Without a zone it is in UTC.
+    /// When the drain starts, in RFC 3339. Without a zone it is in UTC.
     pub at: Option<String>,
     pub reason: Option<String>,
 }
 
-/// It names a server or a site.
+/// A request to undrain, which names either a server or a site.
 #[derive(Deserialize, JsonSchema)]
 pub struct Undrain {
     pub server: Option<String>,
@@ -109,17 +109,21 @@ fn is_own(caller: &Caller, drain: &TimedDrainStatus) -> bool {
 pub fn drain(caller: &Caller, input: Drain) -> Result<Drained> {
     let rule = permitted(caller, input.rule())?;
     let Some(timed) = input.timed()? else { return Ok(drained(caller, caller.ask(authority::Drain(rule))?)) };
-    refuse_past_allowance(caller)?;
+    refuse_past_allowance(caller, std::slice::from_ref(&rule), timed.start)?;
     let is_for_later = timed.start.is_some_and(|start| start > Clock::SYSTEM.unix_millis());
     let report = caller.ask(DrainFor { rule, ..timed })?;
     Ok(Drained { outcome: is_for_later.then_some("The drain is scheduled."), ..drained(caller, report) })
 }
 
-pub fn refuse_past_allowance(caller: &Caller) -> Result<()> {
+/// Refuses timed drains of `rules`, all with one `start`, unless the account has room for every one.
+pub fn refuse_past_allowance(caller: &Caller, rules: &[DrainRule], start: Option<Millis>) -> Result<()> {
     let Some(account) = &caller.account else { return Ok(()) };
     let status = caller.app.node.status_without_services()?;
-    let services = status.timed_drains.iter().filter_map(|drain| drain.service.as_ref());
-    if services.filter(|service| account.owns(service)).count() >= MAX_TIMED_OF_CUSTOMER {
+    let start = start.map(gradual::time_text);
+    let is_accounts = |drain: &&TimedDrainStatus| drain.service.as_ref().is_some_and(|service| account.owns(service));
+    let is_replaced = |drain: &TimedDrainStatus| drain.start == start && rules.contains(&drain.rule());
+    let staying = status.timed_drains.iter().filter(is_accounts).filter(|drain| !is_replaced(drain)).count();
+    if staying + rules.len() > MAX_TIMED_OF_CUSTOMER {
         return Err(Problem::invalid(format!(
             "an account may have {MAX_TIMED_OF_CUSTOMER} drains with a time or a reason"
         )));
@@ -133,7 +137,7 @@ pub fn undrain(caller: &Caller, input: Undrain) -> Result<Drained> {
         Some(start) => caller.ask(CancelDrain { rule, start })?,
         None => {
             refuse_lifting_of_wider(caller, &rule)?;
-            caller.ask(authority::Undrain(rule))?
+            lift(caller, rule)?
         }
     };
     let outcome = if !report.cancelled.is_empty() {
@@ -170,6 +174,18 @@ fn permitted(caller: &Caller, mut rule: DrainRule) -> Result<DrainRule> {
 }
 
 /// An undrain for one service also makes an exception to a drain for all, which is the provider's to make.
+pub fn lift(caller: &Caller, rule: DrainRule) -> Result<DrainReport> {
+    if !caller.is_confined() {
+        return caller.ask(authority::Undrain(rule));
+    }
+    match caller.app.node.call(UndrainOwn(rule.clone())) {
+        // With an authority of an older release, only `refuse_lifting_of_wider` guards the provider's drain.
+        Err(CallError::OtherRelease(_)) => caller.ask(authority::Undrain(rule)),
+        result => result.map_err(|error| Problem::of_call(error, caller.reader())),
+    }
+}
+
+/// Tells a confined caller why [`lift`] would not put their server back in the answers.
 pub fn refuse_lifting_of_wider(caller: &Caller, rule: &DrainRule) -> Result<()> {
     if !caller.is_confined() {
         return Ok(());
@@ -178,14 +194,22 @@ pub fn refuse_lifting_of_wider(caller: &Caller, rule: &DrainRule) -> Result<()> 
     if !has_drain(&status, rule) {
         return Err(Problem::forbidden("that server has no drain of its own; only the provider can lift a wider one"));
     }
-    let holds_it_too = |drain: &TimedDrainStatus| {
-        let is_lifted = rule.service.as_ref().is_some_and(|service| drain.except.contains(service));
-        drain.state == TimedDrainState::Active && drain.service.is_none() && drain.server == rule.server && !is_lifted
-    };
-    if status.timed_drains.iter().any(holds_it_too) {
+    if is_held_by_wider(&status, rule) {
         return Err(Problem::forbidden("the provider has drained that server too; undrain it when that has ended"));
     }
     Ok(())
+}
+
+/// Whether a drain of the same server in all services holds in the rule's service.
+fn is_held_by_wider(status: &Status, rule: &DrainRule) -> bool {
+    let wide_rule = DrainRule { service: None, ..rule.clone() };
+    let is_active = |drain: &&TimedDrainStatus| drain.state == TimedDrainState::Active && drain.rule() == wide_rule;
+    let timed: Vec<_> = status.timed_drains.iter().filter(is_active).collect();
+    // The status has the rules of timed drains among its `drains` too, but their exceptions only with each drain.
+    if timed.is_empty() {
+        return status.drains.contains(&wide_rule) && !status.drain_exceptions.contains(rule);
+    }
+    timed.iter().any(|drain| rule.service.as_ref().is_none_or(|service| !drain.except.contains(service)))
 }
 
 /// Whether a drain of just this rule holds or is scheduled.

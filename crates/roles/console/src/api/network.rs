@@ -37,9 +37,8 @@ pub fn overview(caller: &Caller, _: Nothing) -> Result<Overview> {
     let app = &caller.app;
     let status = caller.app.node.status()?;
     let mut concerns = conditions::all(&status);
-    concerns.retain(|it| {
-        it.state != UP && (!caller.is_confined() || it.is_about_a_domain_name() && caller.sees(&it.subject))
-    });
+    concerns
+        .retain(|it| it.state != UP && (!caller.is_confined() || it.may_be_a_customers() && caller.sees(&it.subject)));
     if !caller.is_confined() {
         for node in &status.nodes {
             let place = if status.nodes.len() > 1 { &*node.name } else { "" };
@@ -124,13 +123,11 @@ pub fn services(caller: &Caller, Search { q, times, paging }: Search) -> Result<
     caller.require(Permission::Read)?;
     let status = caller.app.node.status()?;
     let span = times.span()?;
-    // A service whose pools are empty has no server.
-    let servers: HashMap<_, _> =
-        conditions::by_service(&status).map(|servers| (&servers[0].service, servers)).collect();
+    let servers = conditions::servers_by_service(&status);
     let names = status.services.iter().map(|service| &service.service);
     let seen = names.filter(|name| caller.sees(name) && matches_search(name, &q));
     let mut all: Vec<Summary> =
-        seen.map(|name| summary(name, servers.get(name).copied().unwrap_or_default())).collect();
+        seen.map(|name| summary(name, servers.get(name.as_str()).copied().unwrap_or_default())).collect();
     let calm = |it: &Summary| (it.state != DOWN, it.state == UP, it.servers_up == it.servers);
     all.sort_by(|one, other| (calm(one), &one.service).cmp(&(calm(other), &other.service)));
     let listed = paging.of(all);

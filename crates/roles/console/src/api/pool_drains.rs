@@ -13,7 +13,7 @@ use serde::Deserialize;
 
 use super::audit::Description;
 use super::drains::{self, Drained, refuse_lifting_of_wider, refuse_past_allowance};
-use super::pools::{PoolServer, require_pool};
+use super::pools::PoolServer;
 use crate::caller::Caller;
 use crate::problem::{Problem, Result};
 
@@ -24,10 +24,10 @@ const MAX_SERVICES: usize = 200;
 pub struct Drain {
     pub pool: String,
     pub server: String,
-    /// It ends by itself after this long, such as `2h`.
+    /// The drain ends by itself after this long, such as `2h`.
     #[serde(rename = "for")]
     pub length: Option<String>,
-    /// When it starts, in RFC 3339. Without a zone it is in UTC.
+    /// When the drain starts, in RFC 3339. Without a zone it is in UTC.
     pub at: Option<String>,
     pub reason: Option<String>,
 }
@@ -47,14 +47,14 @@ impl Drain {
 pub fn drain(caller: &Caller, input: Drain) -> Result<Drained> {
     let rules = rules(caller, &input.pool, &input.server)?;
     let timed = input.timed()?;
-    if timed.is_some() {
-        refuse_past_allowance(caller)?;
+    if let Some(timed) = &timed {
+        refuse_past_allowance(caller, &rules, timed.start)?;
     }
     let drain_by = |rule| match &timed {
         Some(timed) => caller.ask(DrainFor { rule, ..timed.clone() }),
         None => caller.ask(authority::Drain(rule)),
     };
-    Ok(merged(caller, rules.into_iter().map(drain_by).collect::<Result<_>>()?))
+    Ok(merged(caller, in_turn(caller, &rules, "drained", drain_by)?))
 }
 
 pub fn undrain(caller: &Caller, PoolServer { pool, server }: PoolServer) -> Result<Drained> {
@@ -64,13 +64,38 @@ pub fn undrain(caller: &Caller, PoolServer { pool, server }: PoolServer) -> Resu
     rules.retain(|rule| drains::has_drain(&status, rule));
     rules.iter().try_for_each(|rule| refuse_lifting_of_wider(caller, rule))?;
     let outcome = rules.is_empty().then_some("Nothing has changed, since it had no drain in the pool's services.");
-    let reports = rules.into_iter().map(|rule| caller.ask(authority::Undrain(rule))).collect::<Result<_>>()?;
+    let reports = in_turn(caller, &rules, "undrained", |rule| drains::lift(caller, rule))?;
     Ok(Drained { outcome, ..merged(caller, reports) })
+}
+
+/// Gives a command for each rule. It stops at the first failure, whose message then says where the server is `done`.
+fn in_turn(
+    caller: &Caller,
+    rules: &[DrainRule],
+    done: &str,
+    command: impl Fn(DrainRule) -> Result<DrainReport>,
+) -> Result<Vec<DrainReport>> {
+    let mut reports = Vec::new();
+    for rule in rules {
+        match command(rule.clone()) {
+            Ok(report) => reports.push(report),
+            Err(problem) if reports.is_empty() => return Err(problem),
+            Err(problem) => {
+                caller.app.node.forget_status();
+                let services = rules[..reports.len()].iter().filter_map(|rule| rule.service.as_deref());
+                let seen: Vec<&str> = services.filter(|service| caller.sees(service)).collect();
+                let names = if seen.is_empty() { String::new() } else { format!(" ({})", seen.join(", ")) };
+                let progress = format!("{done} in {} of the pool's {} services{names}", reports.len(), rules.len());
+                return Err(Problem { detail: format!("the server is {progress}, but {}", problem.detail), ..problem });
+            }
+        }
+    }
+    Ok(reports)
 }
 
 /// A rule for each service that has the server from the pool.
 fn rules(caller: &Caller, pool: &str, server: &str) -> Result<Vec<DrainRule>> {
-    require_pool(caller, pool)?;
+    caller.require_pool(pool)?;
     let pools = BTreeSet::from([pool.to_owned()]);
     let status = caller.ask(GetSelectedStatus(Selection::Named {
         services: BTreeSet::new(),

@@ -19,8 +19,6 @@ use crate::editing::allowance;
 use crate::problem::{Problem, Result};
 
 const LIFETIMES: RangeInclusive<Duration> = Duration::from_secs(1)..=Duration::from_secs(365 * 86_400);
-/// A customer may register this many servers in one pool.
-const MAX_FOR_CUSTOMER: usize = 200;
 
 #[derive(Deserialize, JsonSchema)]
 pub struct PoolSearch {
@@ -57,8 +55,8 @@ pub fn get(caller: &Caller, OnePool { pool }: OnePool) -> Result<PoolStatus> {
 /// The provider may use a customer's pool in a service of its own.
 fn as_seen_by(caller: &Caller, mut pool: PoolStatus) -> PoolStatus {
     pool.services.retain(|service| caller.sees(service));
-    if caller.account.is_some() {
-        // Customers are not told of nodes.
+    if caller.is_confined() {
+        // Customers and deploy tokens are not told of nodes.
         for source in &mut pool.sources {
             source.reading.read_by = None;
             source.reading.own_fault = None;
@@ -110,7 +108,7 @@ pub struct ServerKeys {
 }
 
 pub fn register(caller: &Caller, Registration { pool, server, expires, keys }: Registration) -> Result<Registered> {
-    require_pool(caller, &pool)?;
+    caller.require_pool(&pool)?;
     let lifetime = expires.as_ref().map(lifetime).transpose()?;
     let mut keys: Settings = serde_json::to_value(keys).and_then(serde_json::from_value).map_err(Problem::internal)?;
     keys.retain(|_, value| !value.is_null());
@@ -119,19 +117,13 @@ pub fn register(caller: &Caller, Registration { pool, server, expires, keys }: R
         let problem = if caller.scope.is_some() { Problem::forbidden } else { Problem::invalid };
         return Err(Problem { field, ..problem(violation.message) });
     }
-    let max_registered = caller.account.is_some().then_some(MAX_FOR_CUSTOMER);
-    let registered = caller.ask(Register { pool, server, keys, lifetime, max_registered })?;
+    let customer_domains = caller.account.as_ref().map(|account| account.domains().iter().cloned().collect());
+    let registered = caller.ask(Register { pool, server, keys, lifetime, customer_domains })?;
     let registered = registered.map_err(problem_of)?;
     if registered.effect != RegistrationEffect::Renewed {
         caller.app.node.forget_status();
     }
     Ok(registered)
-}
-
-/// The refusal is the same for any pool that is not the caller's, whether or not the plan has it.
-pub fn require_pool(caller: &Caller, pool: &str) -> Result<()> {
-    caller.require(Permission::Write)?;
-    if caller.may_change_pool(pool) { Ok(()) } else { Err(Problem::forbidden("you may not change that pool")) }
 }
 
 fn lifetime(expires: &Value) -> Result<Duration> {
@@ -147,7 +139,7 @@ pub struct PoolServer {
 }
 
 pub fn deregister(caller: &Caller, named: PoolServer) -> Result<PoolServer> {
-    require_pool(caller, &named.pool)?;
+    caller.require_pool(&named.pool)?;
     let PoolServer { pool, server } = named.clone();
     caller.ask(Deregister { pool, server })?.map_err(problem_of)?;
     caller.app.node.forget_status();

@@ -1,6 +1,6 @@
 //! API tokens. One belongs to the user who made it, directly or through other tokens, and goes with that user.
 
-use rusqlite::{Connection, Params, params};
+use rusqlite::{Connection, Params, Row, params};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -11,7 +11,7 @@ use crate::account::Account;
 use crate::caller::{Caller, Permission, Role};
 use crate::problem::{Problem, Result};
 use crate::scope::Scope;
-use crate::store::{Json, count, rows};
+use crate::store::{Json, count};
 use crate::{account, clock, secrets};
 
 #[derive(Clone, Serialize, JsonSchema)]
@@ -30,18 +30,22 @@ pub struct Token {
 impl Token {
     /// `condition` is the SQL that follows WHERE.
     pub fn select(db: &Connection, condition: &str, values: impl Params) -> rusqlite::Result<Vec<Self>> {
-        let token =
-            |(id, name, Json(role), account, created, made_by, scope): (_, _, _, _, _, _, Option<Json<Scope>>)| Self {
-                id,
-                name,
-                role,
-                account,
-                created: clock::text(created),
-                made_by,
-                scope: scope.map(|scope| scope.0).unwrap_or_default(),
-            };
         let query = format!("SELECT id, name, role, account, created, maker, scope FROM tokens WHERE {condition}");
-        Ok(rows(db, &query, values)?.into_iter().map(token).collect())
+        db.prepare_cached(&query)?.query_map(values, Self::of_row)?.collect()
+    }
+
+    fn of_row(row: &Row<'_>) -> rusqlite::Result<Self> {
+        let Json(role) = row.get("role")?;
+        let scope: Option<Json<Scope>> = row.get("scope")?;
+        Ok(Self {
+            id: row.get("id")?,
+            name: row.get("name")?,
+            role,
+            account: row.get("account")?,
+            created: clock::text(row.get("created")?),
+            made_by: row.get("maker")?,
+            scope: scope.map(|Json(scope)| scope).unwrap_or_default(),
+        })
     }
 
     pub fn read(db: &Connection, id: i64) -> Result<Self> {

@@ -28,8 +28,8 @@ pub fn name(caller: &Caller, kind: Kind, name: &str) -> Result<String> {
     // The owners are looked up too, because the account may have lost the domain since the request began.
     let has_lost_it = caller.account.is_some() && caller.app.owners()?.of(&name) != caller.account_id();
     let at_name = |problem| Problem { field: Some("name".into()), ..problem };
-    if kind == Kind::Pool {
-        caller.require_pool(&name).map_err(at_name)?;
+    if kind == Kind::Pool && !caller.sees_pool(&name) {
+        return Err(at_name(Problem::forbidden(caller.out_of_reach(kind, &name))));
     }
     if has_lost_it || !caller.sees_entry(kind, &name) {
         return Err(at_name(Problem::forbidden(format!("that is not within {}", caller.domains_in_words()))));

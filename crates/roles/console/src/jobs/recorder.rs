@@ -108,7 +108,7 @@ impl Recorder {
         changes.extend(app.jobs.removals.lock().take(app, name));
         self.saw_change = !changes.is_empty();
         for condition in changes {
-            let account = owners.of(&condition.subject).filter(|_| condition.is_about_a_domain_name());
+            let account = owners.of(&condition.subject).filter(|_| condition.may_be_a_customers());
             let Condition { kind, subject, part, state, detail } = condition;
             let event = Event { time, account, kind: kind.into(), subject, part, state: state.into(), detail };
             self.alerts.add(&event);

@@ -28,7 +28,7 @@ const MAX_HEARD: usize = 20_000;
 
 #[derive(Default)]
 pub struct Announcements {
-    /// It has each row once, and so is no larger than the table.
+    /// The rows that wait to be announced, by key. A newer version replaces an older, so the table's size bounds this.
     unsent: Mutex<BTreeMap<String, Item>>,
     added: Notify,
     heard: Mutex<VecDeque<Heard>>,
@@ -43,7 +43,7 @@ pub struct Listener(Subscription<Vec<KeyedItem>>);
 
 impl Announcements {
     pub fn add(&self, rows: Vec<KeyedItem>) {
-        self.unsent.lock().extend(rows);
+        self.unsent.lock().extend(rows.into_iter().map(|row| (row.key, row.item)));
         self.added.notify_one();
     }
 
@@ -51,7 +51,8 @@ impl Announcements {
     pub async fn keep_sending(&self, bus: &Bus) {
         loop {
             self.added.notified().await;
-            let rows = Vec::from_iter(std::mem::take(&mut *self.unsent.lock()));
+            let unsent = std::mem::take(&mut *self.unsent.lock());
+            let rows: Vec<KeyedItem> = unsent.into_iter().map(|(key, item)| KeyedItem { key, item }).collect();
             if !rows.is_empty() {
                 bus.announce(subject(SUBJECT, bus.node_name()), &rows);
                 tokio::time::sleep(PAUSE).await;
@@ -59,12 +60,17 @@ impl Announcements {
         }
     }
 
-    /// Keeps `rows`, and returns those that were heard long ago. The caller offers them to the table, in case their
-    /// node has stopped before it could. To offer them at once would have every node write them to the bus.
-    pub fn exchange_for_overdue(&self, rows: Vec<KeyedItem>) -> Vec<KeyedItem> {
+    /// Keeps rows that another node has announced, until they are overdue.
+    pub fn note_heard(&self, rows: Vec<KeyedItem>) {
+        let at = Instant::now();
+        self.heard.lock().extend(rows.into_iter().map(|row| Heard { at, row }));
+    }
+
+    /// Takes the rows that were heard long ago. The caller offers them to the table, in case their node has stopped
+    /// before it could. To offer them at once would have every node write them to the bus.
+    pub fn take_overdue(&self) -> Vec<KeyedItem> {
         let now = Instant::now();
         let mut heard = self.heard.lock();
-        heard.extend(rows.into_iter().map(|row| Heard { at: now, row }));
         let overdue = heard.partition_point(|heard| now - heard.at >= OVERDUE_AFTER);
         let excess = heard.len().saturating_sub(MAX_HEARD);
         heard.drain(..overdue.max(excess)).map(|heard| heard.row).collect()

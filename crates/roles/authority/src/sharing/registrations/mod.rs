@@ -4,7 +4,7 @@
 //! for the disk. No request waits for the bus: the other nodes get each change by an announcement, and by the table.
 
 mod announcements;
-mod closures;
+mod closed_pools;
 mod registry;
 mod row;
 
@@ -14,8 +14,8 @@ use std::time::Duration;
 use announcements::{Announcements, Listener};
 use bus::transport::Stream;
 use bus::{Bus, BusError, SharedState, Table};
-use closures::Closures;
-pub use closures::OpenPools;
+use closed_pools::ClosedPools;
+pub use closed_pools::OpenPools;
 use net::Spawner;
 use protocol::node::GetOutline;
 use protocol::pools::{Deregister, Register, Registered, RegistrationRefusal};
@@ -49,7 +49,7 @@ pub struct RegistrationSharing {
     registry: Mutex<Registry>,
     requests: mpsc::Sender<Request>,
     announcements: Announcements,
-    closures: parking_lot::Mutex<Closures>,
+    closed_pools: parking_lot::Mutex<ClosedPools>,
     pool_closed: Notify,
     /// Whether any pool has taken registrations. Until then the node asks nothing of the bus, and needs no permission.
     is_in_use: watch::Sender<bool>,
@@ -130,7 +130,7 @@ impl RegistrationSharing {
     ) -> Arc<Self> {
         let is_in_use = !open.is_empty();
         let own_entries = registry.entries().filter(|entry| !bus.can_have_peers() || entry.node == bus.node_name());
-        let closures = Closures::new(open, own_entries, registry.highest_stamp());
+        let closed_pools = ClosedPools::new(open, own_entries, registry.highest_stamp());
         let (requests, waiting) = mpsc::channel(MAX_BATCH);
         let sharing = Arc::new(Self {
             bus: bus.clone(),
@@ -139,7 +139,7 @@ impl RegistrationSharing {
             registry: Mutex::new(registry),
             requests,
             announcements: Announcements::default(),
-            closures: closures.into(),
+            closed_pools: closed_pools.into(),
             pool_closed: Notify::new(),
             is_in_use: watch::Sender::new(is_in_use),
             exchange_due: Notify::new(),
@@ -171,7 +171,7 @@ impl RegistrationSharing {
         }
         if self.takes_requests() {
             let last_stamp = self.registry.lock().await.highest_stamp();
-            self.closures.lock().follow(open, last_stamp);
+            self.closed_pools.lock().follow(open, last_stamp);
             self.pool_closed.notify_one();
         }
     }
@@ -182,18 +182,18 @@ impl RegistrationSharing {
 
     async fn erase_closed(self: Arc<Self>) -> Result<(), CallError> {
         loop {
-            if !self.closures.lock().has_pending() {
+            if !self.closed_pools.lock().has_pending() {
                 self.pool_closed.notified().await;
                 continue;
             }
             let committed_revision = self.bus.call(GetOutline).await?.revision.number;
-            let closures = self.closures.lock().take_committed(committed_revision);
-            if closures.is_empty() {
+            let closed_pools = self.closed_pools.lock().take_committed(committed_revision);
+            if closed_pools.is_empty() {
                 sleep(COMMIT_POLL).await;
                 continue;
             }
             let mut registry = self.registry.lock().await;
-            let ended = registry.entries().filter(|entry| closures.iter().any(|closure| closure.ends(entry)));
+            let ended = registry.entries().filter(|entry| closed_pools.iter().any(|closed| closed.ends(entry)));
             let removals: Vec<Update> = ended.map(|entry| entry.update(None)).collect();
             self.write(&mut registry, removals.iter());
             self.put_in_force(removals).await?;
@@ -274,12 +274,13 @@ impl RegistrationSharing {
             let rows = listener.next().await?;
             let mut registry = self.registry.lock().await;
             self.put_in_force(registry.take(&rows)).await?;
-            self.offer_overdue(rows);
+            self.announcements.note_heard(rows);
+            self.offer_overdue();
         }
     }
 
-    fn offer_overdue(&self, newly_heard: Vec<KeyedItem>) {
-        for (key, item) in self.announcements.exchange_for_overdue(newly_heard) {
+    fn offer_overdue(&self) {
+        for KeyedItem { key, item } in self.announcements.take_overdue() {
             self.table.offer_item(&key, item);
         }
     }
@@ -310,7 +311,7 @@ impl SharedState for RegistrationSharing {
         if !*self.is_in_use.borrow() {
             return Ok(());
         }
-        self.offer_overdue(Vec::new());
+        self.offer_overdue();
         let exchanged = self.exchange().await;
         let mut registry = self.registry.lock().await;
         self.put_in_force(registry.follow_table()).await?;

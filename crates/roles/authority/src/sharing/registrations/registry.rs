@@ -5,6 +5,7 @@ use std::path::Path;
 
 use bus::{Bus, Item, Table};
 use protocol::streams;
+use serde::{Deserialize, Serialize};
 
 use super::row::{self, Entry, Row, Update};
 use crate::steering::members::Registration;
@@ -12,7 +13,11 @@ use crate::steering::members::Registration;
 pub const FILE: &str = "registrations.json";
 
 /// A version of one row, with its key.
-pub type KeyedItem = (String, Item);
+#[derive(Serialize, Deserialize)]
+pub struct KeyedItem {
+    pub key: String,
+    pub item: Item,
+}
 
 pub struct Registry {
     table: Table<Row>,
@@ -51,14 +56,15 @@ impl Registry {
     /// Takes the rows that have changed in the table.
     pub fn follow_table(&mut self) -> Vec<Update> {
         let since = self.table_changes.replace(self.table.changes());
-        let items = self.table.items_changed_since(since);
+        let changed = self.table.items_changed_since(since);
+        let items: Vec<KeyedItem> = changed.into_iter().map(|(key, item)| KeyedItem { key, item }).collect();
         self.take(&items)
     }
 
     /// Takes rows, which need not be in the table yet.
     pub fn take(&mut self, items: &[KeyedItem]) -> Vec<Update> {
         let mut updates = Vec::new();
-        for (key, item) in items {
+        for KeyedItem { key, item } in items {
             let Some(row) = Row::of(item) else {
                 tracing::warn!("row {} of the registrations is of another release", input::quote(key));
                 continue;
@@ -95,6 +101,6 @@ impl Registry {
         );
         let item = row.to_item(stamp);
         self.table.offer_item(&key, item.clone());
-        (key, item)
+        KeyedItem { key, item }
     }
 }

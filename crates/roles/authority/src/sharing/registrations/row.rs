@@ -16,14 +16,18 @@ use crate::steering::members::Registration;
 const ROWS: u64 = 16_384;
 /// A row remembers this many servers that were removed or have expired. [`Row::floor`] stands for the older ones.
 const MAX_ENDED: usize = 8;
+/// A row remembers this many of the nodes that have written it: those that have done so last.
+const MAX_WRITERS: usize = 16;
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Row {
     /// Ordered by pool and server.
     entries: Vec<Entry>,
-    /// The highest stamp of an entry that the row has forgotten. An entry that is no later than this, and that the row
-    /// lacks, has ended. That keeps a node which was long away from bringing a removed server back.
+    /// The highest stamp of an entry that the row has forgotten.
     floor: u64,
+    /// For each node, the stamp of its last entry that has reached this version of the row.
+    #[serde(default)]
+    writers: BTreeMap<String, u64>,
 }
 
 /// The last word on one server.
@@ -90,6 +94,7 @@ impl Row {
 
     /// Replaces a server's entry. The stamp of the new one must be above all that the row has.
     pub fn put(&mut self, entry: Entry, now_millis: u64) {
+        self.note_writer(&entry.node, entry.stamp);
         self.entries.retain(|held| held.id() != entry.id());
         self.entries.insert(self.entries.partition_point(|held| held.id() < entry.id()), entry);
         let mut ended: Vec<u64> =
@@ -106,13 +111,34 @@ impl Row {
         let mut winners = BTreeMap::<(&str, &str), &Entry>::new();
         for (row, rival) in [(self, other), (other, self)] {
             for entry in &row.entries {
-                let is_forgotten = entry.stamp <= rival.floor && rival.find(&entry.pool, &entry.server).is_none();
-                if !is_forgotten {
+                if !rival.has_forgotten(entry) {
                     winners.entry(entry.id()).and_modify(|held| *held = entry.max(*held)).or_insert(entry);
                 }
             }
         }
-        Self { entries: winners.into_values().cloned().collect(), floor: self.floor.max(other.floor) }
+        let entries = winners.into_values().cloned().collect();
+        let mut union = Self { entries, floor: self.floor.max(other.floor), writers: self.writers.clone() };
+        for (node, stamp) in &other.writers {
+            union.note_writer(node, *stamp);
+        }
+        union
+    }
+
+    /// Whether the row once had an entry, whose server has since ended. That keeps a node which was long away from
+    /// bringing a removed server back. An entry from a console that was cut off may be as old, but has never been here.
+    fn has_forgotten(&self, entry: &Entry) -> bool {
+        let has_had_it = self.writers.get(&entry.node).is_some_and(|last| entry.stamp <= *last);
+        has_had_it && entry.stamp <= self.floor && self.find(&entry.pool, &entry.server).is_none()
+    }
+
+    fn note_writer(&mut self, node: &str, stamp: u64) {
+        let last = self.writers.entry(node.into()).or_default();
+        *last = stamp.max(*last);
+        if self.writers.len() > MAX_WRITERS
+            && let Some(earliest) = self.writers.values().copied().min()
+        {
+            self.writers.retain(|_, last| *last > earliest);
+        }
     }
 
     /// The servers whose registrations differ from those in `old`.
@@ -160,6 +186,22 @@ mod tests {
         assert_eq!(merged.value, merge("", &other.to_item(4), &one.to_item(2)).unwrap().value);
         assert_eq!(registered(&Row::of(&merged).unwrap()), ["a", "b"]);
         assert!(merge("", &merged, &one.to_item(2)).is_none() && merged.stamp > 4);
+    }
+
+    #[test]
+    fn a_registration_at_a_cut_off_console_outlasts_any_number_of_removals_at_another() {
+        let mut cut_off = Row::default();
+        cut_off.put(Entry { node: "two".into(), ..entry(1, "goes", true) }, 0);
+        let mut busy = cut_off.clone();
+        cut_off.put(Entry { node: "two".into(), ..entry(2, "unheard", true) }, 0);
+        busy.put(entry(3, "goes", false), 0);
+        for stamp in 4..100 {
+            busy.put(entry(stamp, &format!("s{stamp}"), false), 0);
+        }
+
+        let union = busy.union(&cut_off);
+        assert_eq!(registered(&union), ["unheard"]);
+        assert!(union == cut_off.union(&busy) && union == union.union(&busy));
     }
 
     #[test]

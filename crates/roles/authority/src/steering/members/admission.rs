@@ -3,7 +3,9 @@
 use std::time::SystemTime;
 
 use plan::{KeyFault, LiveMembers, Member, Pool, Service};
-use protocol::pools::{Register, Registered, RegistrationEffect, RegistrationRefusal as Refusal};
+use protocol::pools::{
+    Register, Registered, RegistrationEffect, RegistrationLimit as Limit, RegistrationRefusal as Refusal,
+};
 use steer::MAX_SERVERS;
 
 use super::{Registration, epoch_of};
@@ -12,6 +14,10 @@ use crate::steering::time::age;
 
 /// The most registered servers in all pools together.
 const MAX_REGISTERED: usize = 100_000;
+/// Customers register only while all pools together have fewer than this, so that the provider always has room.
+const ROOM_FOR_CUSTOMERS: usize = 80_000;
+const MAX_OF_ACCOUNT: usize = 2_000;
+const MAX_IN_CUSTOMERS_POOL: usize = 200;
 /// The most that a server's keys may take as JSON.
 const MAX_KEYS_BYTES: usize = 4 << 10;
 
@@ -89,22 +95,24 @@ fn is_written(pool: &Pool, name: &str, view: View<'_>) -> bool {
 /// Refuses a new server that a limit, or another pool's server of its name, would keep out.
 fn check_room(call: &Register, pool: &Pool, view: View<'_>) -> Result<(), Refusal> {
     let members = view.members;
-    let full = |holder: &str, limit, what: &str| Err(Refusal::Full { holder: holder.into(), limit, what: what.into() });
-    let max_in_pool = call.max_registered.unwrap_or(MAX_SERVERS).min(MAX_SERVERS);
-    if members.registered.count(&pool.name) >= max_in_pool {
-        return full("the pool", max_in_pool, "registered servers");
+    let registered = &members.registered;
+    if let Some(domains) = &call.customer_domains {
+        check_limit(Limit::Pool, registered.count(&pool.name), MAX_IN_CUSTOMERS_POOL)?;
+        check_limit(Limit::Account, registered.count_within(domains), MAX_OF_ACCOUNT)?;
+        check_limit(Limit::RoomForCustomers, registered.total(), ROOM_FOR_CUSTOMERS)?;
     }
-    if members.registered.total() >= MAX_REGISTERED {
-        return full("all pools together", MAX_REGISTERED, "registered servers");
-    }
+    check_limit(Limit::Pool, registered.count(&pool.name), MAX_SERVERS)?;
+    check_limit(Limit::AllPools, registered.total(), MAX_REGISTERED)?;
     for service in services_of(pool, view) {
         let mut other_pools = service.pools.iter().filter(|other| other.name != pool.name);
         if other_pools.any(|other| members.named(other, &call.server, view.plan).next().is_some()) {
             return Err(Refusal::InOtherPool);
         }
-        if members.most_servers(service) >= MAX_SERVERS {
-            return full("a service that uses the pool", MAX_SERVERS, "servers");
-        }
+        check_limit(Limit::Service, members.most_servers(service), MAX_SERVERS)?;
     }
     Ok(())
+}
+
+fn check_limit(limit: Limit, held: usize, most: usize) -> Result<(), Refusal> {
+    if held < most { Ok(()) } else { Err(Refusal::Full { limit, most }) }
 }

@@ -3,8 +3,7 @@
 //! A change here only notes the names that it touches. The services get all that has been noted in one go, at the next
 //! [`Steering::settle`](super::Steering::settle), and are worked on for just those names.
 
-mod admission;
-mod changes;
+pub mod admission;
 mod hosts;
 mod registered;
 
@@ -12,9 +11,12 @@ use std::collections::{BTreeMap, BTreeSet};
 
 pub use hosts::{HostDuty, Hosts};
 use plan::tenure::Epoch;
-use plan::{HostAddresses, LiveMembers, Member, Plan, Pool, Service};
+use plan::{ChangedMembers, HostAddresses, LiveMembers, Member, Plan, Pool, Service};
 pub use registered::{RegisteredServer, Registration, Registrations};
 use wire::Name;
+
+use super::service_index::ServiceIndex;
+use super::services::ServiceId;
 
 /// What one source changes in one pool.
 #[derive(Default)]
@@ -80,7 +82,23 @@ impl Members {
         self.registered.read_again(new);
     }
 
-    pub fn take_changed_names(&mut self) -> ChangedNames {
+    /// What has changed since the last call, for each service that it bears on.
+    pub fn take_changes(&mut self, index: &ServiceIndex) -> BTreeMap<ServiceId, ChangedMembers> {
+        let mut changed = BTreeMap::<ServiceId, ChangedMembers>::new();
+        for (pool, names) in self.take_changed_names() {
+            for id in index.with_pool(&pool) {
+                changed.entry(id).or_default().names.extend(names.iter().cloned());
+            }
+        }
+        for host in self.hosts.take_changed() {
+            for id in index.with_host(&host) {
+                changed.entry(id).or_default().hosts.insert(host.clone());
+            }
+        }
+        changed
+    }
+
+    fn take_changed_names(&mut self) -> ChangedNames {
         let mut changed = std::mem::take(&mut self.changed);
         for (pool, names) in self.registered.take_changed() {
             changed.entry(pool).or_default().extend(names);

@@ -7,8 +7,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use plan::settings::Settings;
-use plan::tenure::Epoch;
-use plan::{Member, Plan, Pool};
+use plan::tenure::{Epoch, enclosing};
+use plan::{KeyFault, Member, Plan, Pool};
 use serde::{Deserialize, Serialize};
 
 use super::{ChangedNames, epoch_of};
@@ -26,8 +26,8 @@ pub struct Registration {
 
 pub struct RegisteredServer {
     pub registration: Registration,
-    /// The error says why the keys could not be read under the plan.
-    pub member: Result<Member, String>,
+    /// The faults say why the keys could not be read under the plan.
+    pub member: Result<Member, Vec<KeyFault>>,
 }
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
@@ -60,9 +60,8 @@ impl Registration {
         serde_json::from_str(&self.keys).unwrap_or_default()
     }
 
-    fn read(&self, server: &str, plan: &Plan) -> Result<Member, String> {
-        let member = Member::from_keys(server, &self.settings(), plan);
-        member.map_err(|faults| faults.into_iter().next().map(|fault| fault.message).unwrap_or_default())
+    fn read(&self, server: &str, plan: &Plan) -> Result<Member, Vec<KeyFault>> {
+        Member::from_keys(server, &self.settings(), plan)
     }
 
     fn expiry(&self, pool: &str, server: &str) -> Option<Expiry> {
@@ -118,6 +117,12 @@ impl Registrations {
     /// It counts those that are not in force too.
     pub fn count(&self, pool: &str) -> usize {
         self.by_pool.get(pool).map_or(0, BTreeMap::len)
+    }
+
+    /// Counts the servers of all pools whose names lie within these domains.
+    pub fn count_within(&self, domains: &BTreeSet<String>) -> usize {
+        let within = self.by_pool.iter().filter(|(pool, _)| enclosing(pool).any(|domain| domains.contains(domain)));
+        within.map(|(_, servers)| servers.len()).sum()
     }
 
     /// The pool's servers, each with its name.

@@ -25,7 +25,7 @@ pub struct OpenPools {
 }
 
 /// A pool whose registrations are to be erased.
-pub struct Closure {
+pub struct ClosedPool {
     pool: OpenPool,
     /// The revision of the plan that closed it.
     revision: u64,
@@ -33,9 +33,9 @@ pub struct Closure {
     last_stamp: u64,
 }
 
-pub struct Closures {
+pub struct ClosedPools {
     open: OpenPools,
-    pending: Vec<Closure>,
+    pending: Vec<ClosedPool>,
 }
 
 impl OpenPools {
@@ -54,7 +54,7 @@ fn pool_of(entry: &Entry) -> Option<OpenPool> {
     Some(OpenPool { name: entry.pool.clone(), epoch: entry.registration.as_ref()?.epoch })
 }
 
-impl Closure {
+impl ClosedPool {
     pub fn ends(&self, entry: &Entry) -> bool {
         let is_of_holder =
             entry.registration.as_ref().is_some_and(|registration| registration.epoch == self.pool.epoch);
@@ -62,21 +62,21 @@ impl Closure {
     }
 }
 
-impl Closures {
+impl ClosedPools {
     /// The plan may have changed while the node was not running. `own_entries` are those that this node has written,
     /// and so of pools that it once had open. Another node may have a pool that this one has never had.
     pub fn new<'a>(open: OpenPools, own_entries: impl Iterator<Item = &'a Entry>, last_stamp: u64) -> Self {
         let pools = own_entries.filter_map(pool_of).collect();
-        let mut closures = Self { open: OpenPools { revision: open.revision, pools }, pending: Vec::new() };
-        closures.follow(open, last_stamp);
-        closures
+        let mut closed = Self { open: OpenPools { revision: open.revision, pools }, pending: Vec::new() };
+        closed.follow(open, last_stamp);
+        closed
     }
 
     /// Takes the plan that has begun to be served. A lower revision than the last means that a trial was taken back.
     pub fn follow(&mut self, open: OpenPools, last_stamp: u64) {
-        self.pending.retain(|closure| closure.revision <= open.revision);
+        self.pending.retain(|closed| closed.revision <= open.revision);
         let closed = self.open.pools.difference(&open.pools);
-        self.pending.extend(closed.map(|pool| Closure { pool: pool.clone(), revision: open.revision, last_stamp }));
+        self.pending.extend(closed.map(|pool| ClosedPool { pool: pool.clone(), revision: open.revision, last_stamp }));
         self.open = open;
     }
 
@@ -84,8 +84,8 @@ impl Closures {
         !self.pending.is_empty()
     }
 
-    /// Takes the closures that are final now that this revision is committed.
-    pub fn take_committed(&mut self, revision: u64) -> Vec<Closure> {
-        self.pending.extract_if(.., |closure| closure.revision <= revision).collect()
+    /// Takes the pools that stay closed, now that this revision is committed.
+    pub fn take_committed(&mut self, revision: u64) -> Vec<ClosedPool> {
+        self.pending.extract_if(.., |closed| closed.revision <= revision).collect()
     }
 }
