@@ -20,6 +20,6 @@ pub use facts::{Code, Coordinates, Facts};
 pub use geography::{Contents, Geography};
 pub use map::AddressMap;
 pub use mmdb::DatabaseError;
-pub use rules::{CohortId, Fit, Fitness, Region, Route, Rule, RuleTable, RuleTables};
+pub use rules::{Availability, CohortId, Fit, Region, Route, Rule, RuleTable, RuleTables};
 pub use subscriber::Subscriber;
 pub use view::{ClientView, Treatment};

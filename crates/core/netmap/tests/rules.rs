@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use ipnet::IpNet;
-use netmap::{Clients, CohortId, Facts, Fitness, Geography, Matcher, Region, Route, Rule, RuleTables, is_private};
+use netmap::{Availability, Clients, CohortId, Facts, Geography, Matcher, Region, Route, Rule, RuleTables, is_private};
 
 /// All that differs lies in 8.0.0.0/6, at the boundaries of its 16 /10s. Those from 8 to 11 are the private 10.0.0.0/8.
 const CELLS: u32 = 16;
@@ -71,9 +71,9 @@ fn with_merged_tables_or_without_the_cohort_is_the_narrowest_usable_and_the_scop
         cohorts.extend(anyone.map(|cohort| (Rule::Anyone, cohort)));
         cohorts.extend(["0.0.0.0/5", "12.0.0.0/6"].map(|outer| (Rule::Network(outer.parse().unwrap()), OUTER)));
         let routes: Vec<Route> = cohorts.into_iter().map(|(rule, cohort)| Route { rule, cohort }).collect();
-        let choices = [Fitness::Usable, Fitness::Usable, Fitness::LastResort, Fitness::Unusable];
-        let mut fitness: Vec<Fitness> = (0..COHORTS).map(|_| random.choice(choices).unwrap()).collect();
-        fitness.push(Fitness::Usable);
+        let choices = [Availability::Usable, Availability::Usable, Availability::LastResort, Availability::Unusable];
+        let mut availability: Vec<Availability> = (0..COHORTS).map(|_| random.choice(choices).unwrap()).collect();
+        availability.push(Availability::Usable);
         let source = address(random.u32(..CELLS));
 
         let expected = |cell: u32| {
@@ -81,8 +81,8 @@ fn with_merged_tables_or_without_the_cohort_is_the_narrowest_usable_and_the_scop
             let is_named = clients.profile_of(subnet).class.is_some() || !fitting(&routes, &clients, subnet).is_empty();
             let mut cohorts = fitting(&routes, &clients, if is_named || !is_private(subnet) { subnet } else { source });
             cohorts.extend(anyone);
-            let first = |wanted| cohorts.iter().copied().find(|cohort| fitness[*cohort as usize] == wanted);
-            first(Fitness::Usable).or(first(Fitness::LastResort))
+            let first = |wanted| cohorts.iter().copied().find(|cohort| availability[*cohort as usize] == wanted);
+            first(Availability::Usable).or(first(Availability::LastResort))
         };
         let expected: Vec<Option<CohortId>> = (0..CELLS).map(expected).collect();
         for allowance in [0, usize::MAX] {
@@ -92,7 +92,8 @@ fn with_merged_tables_or_without_the_cohort_is_the_narrowest_usable_and_the_scop
                     (0..CELLS as usize).all(|other| other >> bits != cell >> bits || expected[other] == expected[cell])
                 };
                 let widest = 10 - (0..=4).rev().find(is_uniform).unwrap() as u8;
-                let fit = table.fit(&clients, source, Some(address(cell as u32)), |cohort| fitness[cohort as usize]);
+                let fit =
+                    table.fit(&clients, source, Some(address(cell as u32)), |cohort| availability[cohort as usize]);
                 assert_eq!((fit.cohort, fit.scope), (expected[cell], widest), "seed {seed}, cell {cell}");
             }
         }

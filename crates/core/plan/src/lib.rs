@@ -45,7 +45,7 @@ pub use measure::{Batching, Trains};
 pub use origins::{Origin, WebServer, host_name};
 pub use pools::{Pool, Pools};
 pub use server_edits::{Newcomer, ServerDiff, ServerEdits};
-use servers::Referents;
+use servers::PlanNames;
 pub use servers::{KeyFault, MAX_TIER, MAX_WEIGHT, Member, MemberFault, MemberTarget};
 pub use service::Service;
 pub use service_members::{ChangedMembers, HostAddresses, LiveMembers};
@@ -173,9 +173,9 @@ fn compile_with(
     let classes::Classes { list: classes, clients, membership } =
         classes::read(root, &sites, geography.as_ref(), files, methods, problems);
     let class_ids = classes.iter().map(|class| class.name.clone()).zip(0..).collect();
-    let referents = Referents { site_ids: &sites.ids, class_ids: &class_ids, geography: geography.as_deref() };
-    let pools = service_reader.read_pools(root, referents, files, problems);
-    let mut services = service_reader.read(root, &sites, referents, files, problems);
+    let plan_names = PlanNames { site_ids: &sites.ids, class_ids: &class_ids, geography: geography.as_deref() };
+    let pools = service_reader.read_pools(root, plan_names, files, problems);
+    let mut services = service_reader.read(root, &sites, plan_names, files, problems);
     services::nesting::resolve(&mut services, problems);
     let zones::Zones { all: zones, forwards, maintained } =
         zones::read(root, &mut services, files, served_serial, problems);

@@ -11,7 +11,7 @@ use zone::Gives;
 
 use crate::checks::{self, Template};
 use crate::discover::{self, Source};
-use crate::servers::{self, MAX_TIER, MAX_WEIGHT, PrivateTest, Referents, WrittenMember};
+use crate::servers::{self, MAX_TIER, MAX_WEIGHT, PlanNames, PrivateTest, WrittenMember};
 use crate::{Member, MemberFault, MemberTarget, Plan, names};
 
 const MAX_POOLS: usize = 100_000;
@@ -52,7 +52,7 @@ impl Pool {
 
     /// Holds a discovered or registered server to the rules that a written one must keep.
     pub fn admit(&self, member: &Member, plan: &Plan) -> Result<(), MemberFault> {
-        let referents = Referents::of(plan);
+        let plan_names = PlanNames::of(plan);
         match &member.target {
             _ if !names::is_label(&member.name) => Err(MemberFault::Name),
             _ if self.written_names.contains(&member.name) => Err(MemberFault::Written),
@@ -64,8 +64,8 @@ impl Pool {
             target if target.gives() != self.gives() => Err(MemberFault::OtherKind),
             _ if self.forbidden_test(member).is_some() => Err(MemberFault::NotPublic),
             _ if member.site.as_ref().is_some_and(|site| plan.site(site).is_none()) => Err(MemberFault::UnknownSite),
-            _ if !member.checks.iter().all(|own| referents.has_sites_of(own)) => Err(MemberFault::UnknownCheckingSite),
-            _ if !member.clients.iter().all(|rule| referents.can_match(rule)) => Err(MemberFault::UnknownClients),
+            _ if !member.checks.iter().all(|own| plan_names.has_sites_of(own)) => Err(MemberFault::UnknownCheckingSite),
+            _ if !member.clients.iter().all(|rule| plan_names.can_match(rule)) => Err(MemberFault::UnknownClients),
             _ => Ok(()),
         }
     }
@@ -79,7 +79,7 @@ impl Pool {
 pub(crate) fn read(
     root: &mut Table,
     earlier: &[&Pools],
-    referents: Referents<'_>,
+    plan_names: PlanNames<'_>,
     files: &dyn Files,
     problems: &mut Problems,
 ) -> Pools {
@@ -87,7 +87,7 @@ pub(crate) fn read(
     for entry in names::entries(root, "pool", MAX_POOLS, problems) {
         let name = names::label(&entry, "pool", problems);
         let Some(table) = entry.into_table(problems) else { continue };
-        let pool = read_pool(name.clone(), table, referents, files, problems);
+        let pool = read_pool(name.clone(), table, plan_names, files, problems);
         let same = earlier.iter().filter_map(|pools| pools.get(&name)).find(|earlier| ***earlier == pool);
         pools.insert(name, same.cloned().unwrap_or_else(|| Arc::new(pool)));
     }
@@ -97,21 +97,21 @@ pub(crate) fn read(
 fn read_pool(
     name: String,
     mut table: Table,
-    referents: Referents<'_>,
+    plan_names: PlanNames<'_>,
     files: &dyn Files,
     problems: &mut Problems,
 ) -> Pool {
     let subject = format!("pool {}", quote(&name));
     let errors = problems.errors();
-    let written = servers::read_all(&mut table, referents, files, problems);
+    let written = servers::read_all(&mut table, plan_names, files, problems);
     let public_only = table.take("public_only").and_then(|value| value.flag(problems)).unwrap_or(false);
     let mut pool = Pool {
         servers: Vec::with_capacity(written.len()),
         register: table.take("register").and_then(|value| value.flag(problems)).unwrap_or(false),
-        sources: discover::read(&mut table, public_only, referents, files, problems),
+        sources: discover::read(&mut table, public_only, plan_names, files, problems),
         public_only,
         slow_start: slow_start(&mut table, problems),
-        checks: checks::read_if_present(&mut table, referents.site_ids, files, problems),
+        checks: checks::read_if_present(&mut table, plan_names.site_ids, files, problems),
         written_names: written.iter().map(|written| written.member.name.clone()).collect(),
         name,
     };

@@ -108,9 +108,14 @@ fn take_aliases(
         } else if service.gives == Gives::Addresses && service.via.is_none() && !by_name.contains_key(origin) {
             at_apexes.push(service.nested_at_apex(origin.clone(), value.place.clone()));
             *alias = None;
-        } else if service.gives == Gives::Alias {
-            let effect = "so the apex is steered for this node's resolver; give its servers `host` in place of `cname`";
-            problems.warn(&value.place, format!("service `{}` gives CNAMEs, {effect}", service.steering.name));
+        } else if service.gives != Gives::NameServers {
+            let (cause, advice) = match service.gives {
+                Gives::Alias => ("gives CNAMEs", "; give its servers `host` in place of `cname`"),
+                _ if service.via.is_some() => ("has `via`", ""),
+                _ => ("cannot stand at an apex whose name servers are steered", ""),
+            };
+            let effect = "so the alias is looked up, and all clients get the addresses for this node's resolver";
+            problems.warn(&value.place, format!("service `{}` {cause}, {effect}{advice}", service.steering.name));
         }
     }
     services.append(&mut at_apexes);

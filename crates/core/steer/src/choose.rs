@@ -33,7 +33,7 @@ pub struct Question<'a> {
     pub(crate) cohorts: &'a Cohorts,
     pub(crate) fit: Fit,
     pub(crate) view: &'a View,
-    /// That of the cohort which fits the client.
+    /// The lineup of the cohort that fits the client.
     pub lineup: &'a Lineup,
     pub lane: Lane,
     pub client: Client,
@@ -369,6 +369,11 @@ impl Chooser {
 }
 
 impl Question<'_> {
+    /// How narrow the Match step alone makes the scope.
+    pub fn match_scope(&self) -> u8 {
+        self.fit.scope
+    }
+
     #[inline]
     fn subnet(&self) -> Option<std::net::IpAddr> {
         self.client.subnet_for(self.lane)

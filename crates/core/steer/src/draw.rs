@@ -1,6 +1,6 @@
 //! The last step: servers out of the groups that are left, by weight.
 
-use crate::lineup::{Group, Member};
+use crate::lineup::{Group, GroupMember};
 use crate::{MAX_ANSWERS, Network, Service};
 
 pub(crate) struct Draw {
@@ -38,7 +38,8 @@ impl Draw {
             for &Stretch { start, len } in &self.drawn {
                 point += if point >= start { len } else { 0 };
             }
-            let Some(Member { weight_before: start, weight, server: at }) = member_at(groups.clone(), point) else {
+            let Some(GroupMember { weight_before: start, weight, server: at }) = member_at(groups.clone(), point)
+            else {
                 return;
             };
             if self.is_new_target(service, at) {
@@ -58,7 +59,7 @@ impl Draw {
         groups: impl Iterator<Item = &'a Group> + Clone,
         network: Network,
     ) {
-        let time = |member: &Member| {
+        let time = |member: &GroupMember| {
             let server = &service.servers[member.server as usize];
             -(1.0 - network.fraction(server.id.0)).ln() / member.weight as f64
         };
@@ -84,13 +85,13 @@ impl Draw {
 
 /// The member whose stretch holds `point`. Its `weight_before` counts the earlier groups too.
 #[inline]
-fn member_at<'a>(groups: impl Iterator<Item = &'a Group>, point: u64) -> Option<Member> {
+fn member_at<'a>(groups: impl Iterator<Item = &'a Group>, point: u64) -> Option<GroupMember> {
     let mut base = 0;
     for group in groups {
         if point < base + group.weight {
             let after = group.members.partition_point(|member| base + member.weight_before <= point);
             let member = group.members[after - 1];
-            return Some(Member { weight_before: base + member.weight_before, ..member });
+            return Some(GroupMember { weight_before: base + member.weight_before, ..member });
         }
         base += group.weight;
     }

@@ -42,7 +42,7 @@ pub struct Explanation {
     /// What put the client in its class: `network`, `asn 64500`, `country DE` or `continent EU`.
     pub matched_by: Option<String>,
     pub location: Option<[f64; 2]>,
-    /// The address is private and in no class, so as a client subnet it yields to the resolver's own.
+    /// The address is private, and neither a class nor a rule names it, so as a client subnet it yields to the resolver's own.
     pub private: bool,
     /// The scope for this address as a client subnet, from the resolver that was given, or one of which nothing is known.
     pub scope: u8,
@@ -128,9 +128,15 @@ struct Decision<'a> {
     fitting: Vec<Route>,
 }
 
-/// Makes a choice, and returns its explanation with the positions of the servers drawn. The caller fills in the answer,
-/// since that may come from nested services.
-pub fn explain(case: &Case<'_>, chooser: &mut Chooser) -> (Explanation, Vec<u32>) {
+/// A choice, put into words.
+pub struct ExplainedChoice {
+    /// The caller fills in the answer, since that may come from nested services.
+    pub explanation: Explanation,
+    /// The positions of the servers that were drawn.
+    pub drawn: Vec<u32>,
+}
+
+pub fn explain(case: &Case<'_>, chooser: &mut Chooser) -> ExplainedChoice {
     let question @ Question { topology, service, cohorts, lineup, lane, client, .. } = &case.question;
     let choice = chooser.choose::<true>(question);
     let drawn = choice.servers.to_vec();
@@ -177,7 +183,8 @@ pub fn explain(case: &Case<'_>, chooser: &mut Chooser) -> (Explanation, Vec<u32>
         class: profile.class.map(|class| topology.classes[class as usize].name.clone()),
         network: chooser.network.map(|network| network.to_string()).unwrap_or_default(),
         matched_by: profile.class.map(|_| matched_by(profile)),
-        private: topology.clients.map.get(address) == netmap::Clients::PRIVATE,
+        private: topology.clients.map.get(address) == netmap::Clients::PRIVATE
+            && decision.fitting.iter().all(|route| route.rule == netmap::Rule::Anyone),
         location: profile.location.map(|location| location.degrees()),
         scope,
         steps: steps.map(|step| Step { step, note: decision.note(step), kept: kept(step) }).collect(),
@@ -186,7 +193,7 @@ pub fn explain(case: &Case<'_>, chooser: &mut Chooser) -> (Explanation, Vec<u32>
         then: None,
         nested: Vec::new(),
     };
-    (explanation, drawn)
+    ExplainedChoice { explanation, drawn }
 }
 
 impl Decision<'_> {
@@ -435,7 +442,7 @@ impl Decision<'_> {
         }
         match unchecked.count() {
             0 => note,
-            more => format!("{note}; {more} more are not checked"),
+            more => format!("{note}; {more} more are not checked, or are partly down"),
         }
     }
 

@@ -29,7 +29,7 @@ pub use choose::{Chance, Choice, Chooser, Question};
 pub use cohorts::{CohortMaker, Cohorts};
 pub use comparison::{Comparison, ServerShare, Sides, Tally};
 pub use condition::{Condition, Standing};
-pub use explain::{Case, Explanation, Step, StepName, Verdict, explain};
+pub use explain::{Case, ExplainedChoice, Explanation, Step, StepName, Verdict, explain};
 pub use health::{Health, State};
 pub use latency::LatencySource;
 pub use lineup::Lineup;

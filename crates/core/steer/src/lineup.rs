@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use netmap::Fitness;
+use netmap::Availability;
 
 use crate::{AllDown, ByLane, Condition, Lane, Limit, Score, Server, Service, SiteId, Standing, Topology};
 
@@ -20,8 +20,8 @@ pub struct Lineup {
     shifts: Vec<Shift>,
     /// No server is eligible, so `all_down` applies.
     pub all_down: bool,
-    /// Whether the tiers in use have a server of each lane, up or not.
-    has_had: ByLane<bool>,
+    /// Whether the tiers in use would answer each lane if all their servers were up.
+    serves_lane: ByLane<bool>,
     /// Whether the tiers in use have servers at more than one site, up or not.
     contested: ByLane<bool>,
     /// Some server is failing a check.
@@ -48,12 +48,12 @@ pub(crate) struct Group {
     /// The members' score without latency, which depends on the client.
     pub score: Score,
     limits: [Option<Limit>; 2],
-    pub members: Vec<Member>,
+    pub members: Vec<GroupMember>,
 }
 
 /// One server of a group.
 #[derive(Clone, Copy)]
-pub(crate) struct Member {
+pub(crate) struct GroupMember {
     /// The summed weight of the members before this one.
     pub weight_before: u64,
     /// The weight that the server has now, in [`PARTS_OF_A_WEIGHT`]. It is at least 1.
@@ -73,13 +73,13 @@ pub(crate) struct Shift {
 
 /// A server of the cohort, with what is known of it.
 #[derive(Clone, Copy)]
-struct Entrant<'a> {
+struct Candidate<'a> {
     position: u32,
     server: &'a Server,
     condition: &'a Condition,
 }
 
-impl Entrant<'_> {
+impl Candidate<'_> {
     fn standing_in(&self, lane: Lane) -> Option<Standing> {
         self.condition.lanes[lane as usize]
     }
@@ -109,28 +109,37 @@ impl TierWeight {
     }
 }
 
-/// What one tier offers in one lane, by which its awaited servers and those of weight 0 are held back.
+/// What one tier has in one lane. It decides which of the tier's eligible servers are in the running for that lane.
+///
+/// | The tier's servers with a weight | In the running |
+/// |---|---|
+/// | one of this lane is eligible | those that are up; or if none is, those that are awaited |
+/// | those of this lane are all out | the servers of weight 0, in the same way |
+/// | none is of this lane, but one of another is eligible | none, or a canary would get all queries of this type |
+/// | none is eligible in any lane | the servers of weight 0 |
 #[derive(Default)]
 struct TierSupply {
-    /// A server with a weight is eligible in any lane.
-    has_weight_left: bool,
+    /// A server with a weight is eligible, in any lane.
+    has_eligible_weight: bool,
     /// A server with a weight has records of this lane, whatever its standing.
     has_weight_in_lane: bool,
     /// The best standing in this lane among the eligible servers with a weight.
     best_weighted: Option<Standing>,
-    /// The same among those of weight 0.
+    /// The best standing in this lane among the eligible servers of weight 0.
     best_weightless: Option<Standing>,
 }
 
 impl TierSupply {
-    /// A server of weight 0 does not stand in for a family that the others never had, or it would get all of those
-    /// queries.
-    fn runs(&self, server: &Server, standing: Standing) -> bool {
+    /// Whether the tier answers queries of this lane at all. It is false in the third row of the table.
+    fn serves_lane(&self) -> bool {
+        self.has_weight_in_lane || !self.has_eligible_weight
+    }
+
+    fn is_in_the_running(&self, server: &Server, standing: Standing) -> bool {
         if server.weight > 0 {
             return self.best_weighted == Some(standing);
         }
-        let is_needed = self.best_weighted.is_none() && (self.has_weight_in_lane || !self.has_weight_left);
-        is_needed && self.best_weightless == Some(standing)
+        self.serves_lane() && self.best_weighted.is_none() && self.best_weightless == Some(standing)
     }
 }
 
@@ -150,7 +159,7 @@ impl Lineup {
         lanes: [const { Vec::new() }; _],
         shifts: Vec::new(),
         all_down: false,
-        has_had: [false; _],
+        serves_lane: [false; _],
         contested: [false; _],
         degraded: false,
         has_limits: false,
@@ -167,25 +176,25 @@ impl Lineup {
 
     /// `cohort` has positions in the service, and `conditions` has an entry for each of the service's servers.
     pub(crate) fn new(topology: &Topology, service: &Service, cohort: &[u32], conditions: &[Condition]) -> Self {
-        let entrant = |&position: &u32| Entrant {
+        let candidate = |&position: &u32| Candidate {
             position,
             server: &service.servers[position as usize],
             condition: &conditions[position as usize],
         };
-        let mut entrants: Vec<Entrant<'_>> = cohort.iter().map(entrant).collect();
+        let mut candidates: Vec<Candidate<'_>> = cohort.iter().map(candidate).collect();
         let mut lineup = Self {
-            all_down: !entrants.iter().any(|entrant| entrant.best_standing().is_eligible()),
-            degraded: entrants.iter().any(|entrant| entrant.condition.standing == Standing::Down),
+            all_down: !candidates.iter().any(|candidate| candidate.best_standing().is_eligible()),
+            degraded: candidates.iter().any(|candidate| candidate.condition.standing == Standing::Down),
             ..Self::EMPTY
         };
-        let shifted = take_shifted(&mut entrants);
+        let shifted = take_shifted(&mut candidates);
 
-        lineup.tiers = lineup.tiers_needed(service, &entrants, |entrant| Some(entrant.best_standing()));
-        let running = Lane::ALL.map(|lane| lineup.enter_lane(service, &entrants, lane));
-        let score = scoring(topology, service, running.iter().flatten().map(|entrant| entrant.condition));
+        lineup.tiers = lineup.tiers_needed(service, &candidates, |candidate| Some(candidate.best_standing()));
+        let running = Lane::ALL.map(|lane| lineup.enter_lane(service, &candidates, lane));
+        let score = scoring(topology, service, running.iter().flatten().map(|candidate| candidate.condition));
         for (lane, running) in Lane::ALL.into_iter().zip(&running) {
-            for entrant in running {
-                lineup.add(lane, entrant, score(entrant.server, entrant.condition));
+            for candidate in running {
+                lineup.add(lane, candidate, score(candidate.server, candidate.condition));
             }
             lineup.add_shifts(lane, &shifted);
         }
@@ -204,36 +213,41 @@ impl Lineup {
 
     /// Takes the Tier step again for one lane, which may need higher tiers than all servers together do. Returns the
     /// lane's servers in the running, ordered by site.
-    fn enter_lane<'a>(&mut self, service: &Service, entrants: &[Entrant<'a>], lane: Lane) -> Vec<Entrant<'a>> {
-        let of_lane = || entrants.iter().filter(move |entrant| entrant.standing_in(lane).is_some());
-        // A family that the tiers in use never had stays empty, or its queries would show a spare that is not needed.
-        if !of_lane().any(|entrant| self.tiers.is_empty() || self.uses_tier(entrant.server.tier, lane)) {
+    fn enter_lane<'a>(&mut self, service: &Service, candidates: &[Candidate<'a>], lane: Lane) -> Vec<Candidate<'a>> {
+        let of_lane = || candidates.iter().filter(move |candidate| candidate.standing_in(lane).is_some());
+        if of_lane().next().is_none() {
             return Vec::new();
         }
-        self.has_had[lane as usize] = true;
-        let lane_tiers = self.tiers_needed(service, entrants, |entrant| entrant.standing_in(lane));
+        let supplies = self.supplies(service, candidates, lane);
+        let supplies_lane = |tier: u32| self.uses_tier(tier, lane) && supplies[&tier].serves_lane();
+        // A family that the tiers in use never had stays empty, or its queries would show a spare that is not needed.
+        if !self.tiers.is_empty() && !of_lane().any(|candidate| supplies_lane(candidate.server.tier)) {
+            return Vec::new();
+        }
+        self.serves_lane[lane as usize] = true;
+        let lane_tiers = self.tiers_needed(service, candidates, |candidate| candidate.standing_in(lane));
         if highest(&lane_tiers) > highest(&self.tiers) {
             self.further_tiers[lane as usize] = lane_tiers;
         }
 
-        let mut running: Vec<Entrant<'a>> =
-            of_lane().filter(|entrant| self.uses_tier(entrant.server.tier, lane)).copied().collect();
+        let mut running: Vec<Candidate<'a>> =
+            of_lane().filter(|candidate| self.uses_tier(candidate.server.tier, lane)).copied().collect();
         self.contested[lane as usize] = running.windows(2).any(|pair| pair[0].server.site != pair[1].server.site);
-        let supplies = self.supplies(service, entrants, lane);
-        running.retain(|Entrant { server, condition, .. }| {
-            condition.lanes[lane as usize].is_some_and(|standing| supplies[&server.tier].runs(server, standing))
+        running.retain(|Candidate { server, condition, .. }| {
+            condition.lanes[lane as usize]
+                .is_some_and(|standing| supplies[&server.tier].is_in_the_running(server, standing))
         });
-        running.sort_by_key(|entrant| entrant.server.site);
+        running.sort_by_key(|candidate| candidate.server.site);
         running
     }
 
-    fn supplies(&self, service: &Service, entrants: &[Entrant<'_>], lane: Lane) -> BTreeMap<u32, TierSupply> {
+    fn supplies(&self, service: &Service, candidates: &[Candidate<'_>], lane: Lane) -> BTreeMap<u32, TierSupply> {
         let mut supplies: BTreeMap<u32, TierSupply> = BTreeMap::new();
-        for entrant in entrants {
-            let supply = supplies.entry(entrant.server.tier).or_default();
-            let has_weight = entrant.server.weight > 0;
-            supply.has_weight_left |= has_weight && self.admits(service, entrant.best_standing());
-            let Some(standing) = entrant.standing_in(lane) else { continue };
+        for candidate in candidates {
+            let supply = supplies.entry(candidate.server.tier).or_default();
+            let has_weight = candidate.server.weight > 0;
+            supply.has_eligible_weight |= has_weight && self.admits(service, candidate.best_standing());
+            let Some(standing) = candidate.standing_in(lane) else { continue };
             supply.has_weight_in_lane |= has_weight;
             if self.admits(service, standing) {
                 let best = if has_weight { &mut supply.best_weighted } else { &mut supply.best_weightless };
@@ -244,27 +258,27 @@ impl Lineup {
     }
 
     /// Puts a server in its lane's last group if they are alike, or else in a new group.
-    fn add(&mut self, lane: Lane, entrant: &Entrant<'_>, score: Score) {
-        let Server { site, limits, weight, .. } = *entrant.server;
-        let weight = (f64::from(weight.max(1)) * PARTS_OF_A_WEIGHT * entrant.condition.weight_share).max(1.0) as u64;
+    fn add(&mut self, lane: Lane, candidate: &Candidate<'_>, score: Score) {
+        let Server { site, limits, weight, .. } = *candidate.server;
+        let weight = (f64::from(weight.max(1)) * PARTS_OF_A_WEIGHT * candidate.condition.weight_share).max(1.0) as u64;
         self.has_limits |= limits != [None; 2];
         let groups = &mut self.lanes[lane as usize];
         let mut group = groups
             .pop_if(|group| group.site == site && group.limits == limits && group.score == score)
             .unwrap_or(Group { site, weight: 0, score, limits, members: Vec::new() });
-        group.members.push(Member { weight_before: group.weight, weight, server: entrant.position });
+        group.members.push(GroupMember { weight_before: group.weight, weight, server: candidate.position });
         group.weight += weight;
         groups.push(group);
     }
 
     /// Shares that add up to more than the whole are scaled down. They are scaled up if the lane has lost all its other
     /// servers.
-    fn add_shifts(&mut self, lane: Lane, shifted: &[Entrant<'_>]) {
-        let is_alone = self.lacks_for_now(lane);
-        let up = shifted.iter().filter(|entrant| entrant.standing_in(lane) == Some(Standing::Up));
+    fn add_shifts(&mut self, lane: Lane, shifted: &[Candidate<'_>]) {
+        let is_alone = self.has_lost_lane(lane);
+        let up = shifted.iter().filter(|candidate| candidate.standing_in(lane) == Some(Standing::Up));
         let mut shifts: Vec<Shift> = up
-            .filter_map(|entrant| {
-                Some(Shift { lane, server: entrant.position, share: entrant.condition.shifted_share? })
+            .filter_map(|candidate| {
+                Some(Shift { lane, server: candidate.position, share: candidate.condition.shifted_share? })
             })
             .map(|shift| Shift { share: if is_alone { shift.share.max(f64::EPSILON) } else { shift.share }, ..shift })
             .filter(|shift| shift.share > 0.0)
@@ -281,17 +295,17 @@ impl Lineup {
     fn tiers_needed(
         &self,
         service: &Service,
-        entrants: &[Entrant<'_>],
-        standing_of: impl Fn(&Entrant<'_>) -> Option<Standing>,
+        candidates: &[Candidate<'_>],
+        standing_of: impl Fn(&Candidate<'_>) -> Option<Standing>,
     ) -> Vec<Tier> {
         let mut weights: BTreeMap<u32, TierWeight> = BTreeMap::new();
-        for entrant in entrants {
-            let Some(standing) = standing_of(entrant) else { continue };
-            let weight = weights.entry(entrant.server.tier).or_default();
-            weight.total += u64::from(entrant.server.weight);
+        for candidate in candidates {
+            let Some(standing) = standing_of(candidate) else { continue };
+            let weight = weights.entry(candidate.server.tier).or_default();
+            weight.total += u64::from(candidate.server.weight);
             weight.servers += 1;
             if self.admits(service, standing) {
-                weight.eligible += u64::from(entrant.server.weight);
+                weight.eligible += u64::from(candidate.server.weight);
                 weight.eligible_servers += 1;
             }
         }
@@ -323,20 +337,20 @@ impl Lineup {
     /// Whether the Match step may stop at this cohort. As with tiers, a family that the cohort never had does not send
     /// its clients on to a wider one.
     #[inline]
-    pub(crate) fn fitness(&self, lane: Lane) -> Fitness {
-        if self.tiers.is_empty() || self.lacks_for_now(lane) {
-            Fitness::Unusable
+    pub(crate) fn availability(&self, lane: Lane) -> Availability {
+        if self.tiers.is_empty() || self.has_lost_lane(lane) {
+            Availability::Unusable
         } else if self.all_down {
-            Fitness::LastResort
+            Availability::LastResort
         } else {
-            Fitness::Usable
+            Availability::Usable
         }
     }
 
     /// Whether the lane's servers are all out.
     #[inline]
-    pub(crate) fn lacks_for_now(&self, lane: Lane) -> bool {
-        self.has_had[lane as usize] && !self.has_any(lane)
+    pub(crate) fn has_lost_lane(&self, lane: Lane) -> bool {
+        self.serves_lane[lane as usize] && !self.has_any(lane)
     }
 
     #[inline]
@@ -372,17 +386,18 @@ impl Lineup {
     }
 }
 
-/// Takes out the servers that a shift gives a share. If no other is eligible, the one with the largest share stays, to
-/// take the rest.
-fn take_shifted<'a>(entrants: &mut Vec<Entrant<'a>>) -> Vec<Entrant<'a>> {
-    let share = |entrant: &Entrant<'_>| entrant.condition.shifted_share;
-    let eligible = entrants.iter().filter(|entrant| entrant.best_standing().is_eligible());
-    let claim_to_rest = |entrant: &Entrant<'_>| share(entrant).unwrap_or(f64::INFINITY);
-    let Some(staying) = eligible.max_by(|one, other| claim_to_rest(one).total_cmp(&claim_to_rest(other))) else {
+/// Takes out the servers that a shift gives a share. Some eligible server must stay to take the rest of the answers, so if
+/// all of those have a shift, the one with the largest share stays.
+fn take_shifted<'a>(candidates: &mut Vec<Candidate<'a>>) -> Vec<Candidate<'a>> {
+    let share = |candidate: &Candidate<'_>| candidate.condition.shifted_share;
+    let eligible = || candidates.iter().filter(|candidate| candidate.best_standing().is_eligible());
+    let without_shift = eligible().find(|candidate| share(candidate).is_none());
+    let with_largest_share =
+        || eligible().max_by(|one, other| share(one).unwrap_or(0.0).total_cmp(&share(other).unwrap_or(0.0)));
+    let Some(staying) = without_shift.or_else(with_largest_share).map(|candidate| candidate.position) else {
         return Vec::new();
     };
-    let staying = staying.position;
-    entrants.extract_if(.., |entrant| share(entrant).is_some() && entrant.position != staying).collect()
+    candidates.extract_if(.., |candidate| share(candidate).is_some() && candidate.position != staying).collect()
 }
 
 fn highest(tiers: &[Tier]) -> Option<u32> {

@@ -1,11 +1,11 @@
 //! The lineups of all a service's cohorts, and the Match step that picks one of them for a client.
 
-use netmap::{CohortId, Fit, Fitness};
+use netmap::{Availability, CohortId, Fit};
 use smallvec::SmallVec;
 
 use crate::{ByLane, Client, Cohorts, Condition, Lane, Lineup, Measured, Question, Service, Standing, Topology, View};
 
-/// It is made anew when health or a signal changes.
+/// Which of a service's servers are in the running, for each cohort. It is made anew when health or a signal changes.
 pub struct ServiceLineup {
     by_cohort: SmallVec<[Lineup; 1]>,
     /// In each lane that the service has records of, the best standing of any server that is in the running. That is
@@ -32,7 +32,7 @@ impl ServiceLineup {
         let lanes = Lane::ALL.map(|lane| {
             let standing_of = |position: u32| conditions[position as usize].lanes[lane as usize];
             let best = by_cohort.iter().flat_map(|lineup| lineup.running_in(lane)).filter_map(standing_of).min();
-            best.or_else(|| by_cohort.iter().any(|lineup| lineup.lacks_for_now(lane)).then_some(Standing::Drained))
+            best.or_else(|| by_cohort.iter().any(|lineup| lineup.has_lost_lane(lane)).then_some(Standing::Drained))
         });
         Self { by_cohort, lanes }
     }
@@ -43,8 +43,9 @@ impl ServiceLineup {
         let Request { topology, measured, service, cohorts, lane, client } = request;
         let fit = match &cohorts.rules {
             None => Fit { cohort: Some(0), scope: 0 },
-            Some(rules) => rules
-                .fit(&topology.clients, client.source, client.subnet_for(lane), |cohort| self.fitness(cohort, lane)),
+            Some(rules) => rules.fit(&topology.clients, client.source, client.subnet_for(lane), |cohort| {
+                self.availability(cohort, lane)
+            }),
         };
         let (lineup, view) = match fit.cohort.map(|cohort| cohort as usize) {
             Some(cohort) => (&self.by_cohort[cohort], &cohorts.list[cohort].views[lane as usize]),
@@ -54,8 +55,8 @@ impl ServiceLineup {
     }
 
     #[inline]
-    pub(crate) fn fitness(&self, cohort: CohortId, lane: Lane) -> Fitness {
-        self.by_cohort[cohort as usize].fitness(lane)
+    pub(crate) fn availability(&self, cohort: CohortId, lane: Lane) -> Availability {
+        self.by_cohort[cohort as usize].availability(lane)
     }
 
     /// The standings of a server that nests this service. Where the service has nothing to give for now, the server
@@ -85,12 +86,17 @@ impl ServiceLineup {
     pub fn running_for_anyone(&self, cohorts: &Cohorts, lane: Lane) -> impl Iterator<Item = usize> + use<> {
         let anyone = cohorts.rules.as_ref().and_then(|rules| rules.anyone());
         let own = anyone.map(|cohort| &self.by_cohort[cohort as usize]);
-        let candidates = [Fitness::Usable, Fitness::LastResort].into_iter().flat_map(|wanted| {
-            let has_fitness = move |lineup: &&Lineup| lineup.fitness(lane) == wanted;
-            let all: Vec<&Lineup> = self.by_cohort.iter().filter(has_fitness).collect();
-            [own.into_iter().filter(has_fitness).collect(), all]
-        });
-        let lineups = candidates.into_iter().find(|lineups| !lineups.is_empty()).unwrap_or_default();
+        let mut lineups: Vec<&Lineup> = Vec::new();
+        for wanted in [Availability::Usable, Availability::LastResort] {
+            let is_as_wanted = |lineup: &&Lineup| lineup.availability(lane) == wanted;
+            lineups = match own.filter(is_as_wanted) {
+                Some(own) => vec![own],
+                None => self.by_cohort.iter().filter(is_as_wanted).collect(),
+            };
+            if !lineups.is_empty() {
+                break;
+            }
+        }
         in_order(lineups.into_iter().flat_map(|lineup| lineup.running_in(lane)))
     }
 }

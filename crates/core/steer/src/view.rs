@@ -120,15 +120,14 @@ impl<'a> Views<'a> {
 
     /// Notes that `view` was made for this cohort of `service`, under the same topology.
     pub fn remember(&mut self, service: &Service, cohort: &[u32], lane: Lane, view: &View) {
-        if matches!(view.0, Ranges::Merged(_)) {
+        if !matches!(view.0, Ranges::Unmerged) && has_several_sites(service, cohort) {
             self.by_contest.insert(Contest::of(service, cohort, lane), view.clone());
         }
     }
 
     /// `cohort` has positions in the service.
     pub fn of(&mut self, service: &Service, cohort: &[u32], lane: Lane) -> View {
-        let site = |position: u32| service.servers[position as usize].site;
-        if cohort.windows(2).all(|pair| site(pair[0]) == site(pair[1])) {
+        if !has_several_sites(service, cohort) {
             return View(Ranges::None);
         }
         let contest = Contest::of(service, cohort, lane);
@@ -173,6 +172,11 @@ impl<'a> Views<'a> {
         self.ranges += view.ranges();
         View(Ranges::Merged(view))
     }
+}
+
+fn has_several_sites(service: &Service, cohort: &[u32]) -> bool {
+    let site = |position: u32| service.servers[position as usize].site;
+    cohort.windows(2).any(|pair| site(pair[0]) != site(pair[1]))
 }
 
 impl Contest {

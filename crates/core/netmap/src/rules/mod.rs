@@ -30,9 +30,9 @@ pub struct Route {
     pub cohort: CohortId,
 }
 
-/// Whether a cohort can answer now.
+/// Whether a cohort has the health to answer now. It is asked only of cohorts whose rule fits the client.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Fitness {
+pub enum Availability {
     Usable,
     /// The cohort answers only if no wider one is usable.
     LastResort,
@@ -135,7 +135,8 @@ impl<'a> RuleTables<'a> {
     }
 }
 
-/// Numbers the cohorts in the order of their first rules. Services that divide clients alike then have equal lists.
+/// Numbers the cohorts in the order of their first rules. Services that divide clients alike then have equal lists, and
+/// share a merged table. That is safe because such a table holds rules and classes, and no cohort's number.
 fn renumbered<'r>(routes: impl Iterator<Item = &'r Route>) -> Vec<Route> {
     let mut numbers = HashMap::new();
     let renumber = |route: &Route| {
@@ -152,22 +153,22 @@ fn cohort_of(sorted: &[Route], rule: Rule) -> Option<CohortId> {
 
 /// The search for one address's cohort, from the narrowest rule to the widest.
 struct Search<'f, F> {
-    fitness: &'f F,
+    availability: &'f F,
     /// The usable cohort, or until there is one the first of last resort.
     cohort: Option<CohortId>,
     has_met_a_rule: bool,
 }
 
-impl<F: Fn(CohortId) -> Fitness> Search<'_, F> {
+impl<F: Fn(CohortId) -> Availability> Search<'_, F> {
     /// Tries the cohort of a rule that fits, and says whether the search is over.
     #[inline]
     fn ends_at(&mut self, cohort: CohortId) -> bool {
         self.has_met_a_rule = true;
-        let fitness = (self.fitness)(cohort);
-        if fitness == Fitness::Usable || fitness == Fitness::LastResort && self.cohort.is_none() {
+        let availability = (self.availability)(cohort);
+        if availability == Availability::Usable || availability == Availability::LastResort && self.cohort.is_none() {
             self.cohort = Some(cohort);
         }
-        fitness == Fitness::Usable
+        availability == Availability::Usable
     }
 }
 
@@ -197,12 +198,12 @@ impl RuleTable {
         clients: &Clients,
         source: IpAddr,
         subnet: Option<IpAddr>,
-        fitness: impl Fn(CohortId) -> Fitness,
+        availability: impl Fn(CohortId) -> Availability,
     ) -> Fit {
-        let of_source = || self.look_up(clients, source, &fitness).cohort;
+        let of_source = || self.look_up(clients, source, &availability).cohort;
         let Some(subnet) = subnet else { return Fit { cohort: of_source(), scope: 0 } };
         let look_up = |address| {
-            let found = self.look_up(clients, address, &fitness);
+            let found = self.look_up(clients, address, &availability);
             if found.is_anonymous { Found { cohort: of_source(), ..found } } else { found }
         };
         let Found { cohort, mut span, .. } = look_up(subnet);
@@ -218,7 +219,7 @@ impl RuleTable {
 
     /// Every rule that fits a client, the narrowest first. It reads all the rules, so it is for explanations only.
     pub fn fitting(&self, clients: &Clients, source: IpAddr, subnet: Option<IpAddr>) -> Vec<Route> {
-        let is_named = |address: &IpAddr| !self.look_up(clients, *address, &|_| Fitness::Usable).is_anonymous;
+        let is_named = |address: &IpAddr| !self.look_up(clients, *address, &|_| Availability::Usable).is_anonymous;
         let address = subnet.filter(is_named).unwrap_or(source);
         let class = clients.profile_of(address).class;
         let of_place = Rule::of_place(&clients.geography().facts_of(address));
@@ -235,8 +236,8 @@ impl RuleTable {
     }
 
     #[inline]
-    fn look_up(&self, clients: &Clients, address: IpAddr, fitness: &impl Fn(CohortId) -> Fitness) -> Found {
-        let mut search = Search { fitness, cohort: None, has_met_a_rule: false };
+    fn look_up(&self, clients: &Clients, address: IpAddr, availability: &impl Fn(CohortId) -> Availability) -> Found {
+        let mut search = Search { availability, cohort: None, has_met_a_rule: false };
         let mut span = Span::whole(address);
         if let Some(networks) = &self.networks {
             let (mut cohorts, network_span) = networks.around(address);

@@ -44,8 +44,10 @@ pub(super) fn unmerged_at(geography: &Geography, address: IpAddr) -> (PlaceRules
 /// The table for `routes`, unless to make it would read more ranges than are left in the `allowance`.
 pub(super) fn merged(geography: &Geography, routes: &[Route], allowance: &mut usize) -> Option<Arc<Places>> {
     let cache = &geography.places;
-    let mut tables = cache.merged.lock().unwrap_or_else(PoisonError::into_inner);
-    if let Some(places) = tables.get(routes).and_then(Weak::upgrade) {
+    // The lock is not held while a table is made. A compile takes long over that, and steering must not wait for it.
+    let lock = || cache.merged.lock().unwrap_or_else(PoisonError::into_inner);
+    let known = lock().get(routes).and_then(Weak::upgrade);
+    if let Some(places) = known {
         *allowance = allowance.saturating_sub(places.map.ranges());
         return Some(places);
     }
@@ -63,6 +65,7 @@ pub(super) fn merged(geography: &Geography, routes: &[Route], allowance: &mut us
     };
 
     let places = Arc::new(Places { map, stand_ins: merger.stand_ins });
+    let mut tables = lock();
     // The tables that have been dropped are forgotten whenever the list would otherwise grow.
     if tables.len() == tables.capacity() {
         tables.retain(|_, places| places.strong_count() > 0);

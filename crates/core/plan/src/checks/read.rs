@@ -51,7 +51,9 @@ impl Template {
         | Test::Prometheus { http, .. }
         | Test::Agent { http, .. } = &mut test
         {
-            http.host.get_or_insert_with(|| host.to_string());
+            let usual_port = if http.tls.is_some() { 443 } else { 80 };
+            let port = if self.port == usual_port { String::new() } else { format!(":{}", self.port) };
+            http.host.get_or_insert_with(|| format!("{host}{port}"));
         }
         Self { test: test.into(), ..self.clone() }
     }

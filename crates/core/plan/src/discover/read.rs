@@ -10,7 +10,7 @@ use super::{
     ClientCertificate, Cluster, DnsRecords, DnsSource, FileContent, HttpSource, KubernetesSource, ListedBy, Login,
     Resource, Source, SourceFile, WebAccess,
 };
-use crate::servers::{MAX_TIER, MAX_WEIGHT, Referents};
+use crate::servers::{MAX_TIER, MAX_WEIGHT, PlanNames};
 use crate::{checks, names, sites};
 
 const MAX_SOURCES: usize = 64;
@@ -41,7 +41,7 @@ struct SourceReader<'a> {
 pub(crate) fn read(
     pool: &mut Table,
     public_only: bool,
-    referents: Referents<'_>,
+    plan_names: PlanNames<'_>,
     files: &dyn Files,
     problems: &mut Problems,
 ) -> Vec<Source> {
@@ -52,7 +52,7 @@ pub(crate) fn read(
     let mut sources: Vec<Source> = Vec::new();
     for value in values.into_iter().take(MAX_SOURCES) {
         let Some(table) = value.into_table(problems) else { continue };
-        let Some(source) = source(table, public_only, referents, files, problems) else { continue };
+        let Some(source) = source(table, public_only, plan_names, files, problems) else { continue };
         let name = source.listed_by.to_string();
         if sources.iter().any(|earlier| earlier.listed_by.to_string() == name) {
             problems.error(&source.place, format!("the pool has the source {} twice; keep one", quote(name)));
@@ -66,7 +66,7 @@ pub(crate) fn read(
 fn source(
     mut table: Table,
     public_only: bool,
-    referents: Referents<'_>,
+    plan_names: PlanNames<'_>,
     files: &dyn Files,
     problems: &mut Problems,
 ) -> Option<Source> {
@@ -79,7 +79,7 @@ fn source(
     let listed_by = read_kind(&mut SourceReader { table: &mut table, public_only, files, problems });
     let site = table.take("site").and_then(|value| {
         let site = value.text(problems)?;
-        sites::find(referents.site_ids, site, "this source is at", &value.place, problems).map(|_| site.to_owned())
+        sites::find(plan_names.site_ids, site, "this source is at", &value.place, problems).map(|_| site.to_owned())
     });
     let weight = table.take("weight").and_then(|value| value.integer(0..=MAX_WEIGHT, problems));
     let tier = table.take("tier").and_then(|value| value.integer(0..=MAX_TIER, problems));

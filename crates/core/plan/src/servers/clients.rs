@@ -3,7 +3,7 @@
 use input::{Hint, Problems, Value, quote};
 use netmap::{Region, Rule};
 
-use super::Referents;
+use super::PlanNames;
 use crate::classes;
 
 /// The most rules in one server's `clients`. A longer list belongs in a class, which can read it from a file.
@@ -21,7 +21,7 @@ const KEYS: [(&str, ReadRule); 6] = [
 ];
 
 /// `subject` is as in "server `a`".
-pub fn read(value: Value, subject: &str, referents: Referents<'_>, problems: &mut Problems) -> Vec<Rule<String>> {
+pub fn read(value: Value, subject: &str, plan_names: PlanNames<'_>, problems: &mut Problems) -> Vec<Rule<String>> {
     if !value.is_table() {
         return value.wrong("a table, as in { countries = [\"DE\"] }", problems).unwrap_or_default();
     }
@@ -35,10 +35,10 @@ pub fn read(value: Value, subject: &str, referents: Referents<'_>, problems: &mu
                 let advice = "put them in a class, and name that in `classes`";
                 problems.error(&value.place, format!("{subject} has over {MAX_RULES} `clients`; {advice}"));
                 break;
-            } else if referents.can_match(&rule) {
+            } else if plan_names.can_match(&rule) {
                 rules.push(rule);
             } else if let Rule::Class(class) = &rule {
-                let hint = Hint::nearest(class, referents.class_ids.keys().map(String::as_str));
+                let hint = Hint::nearest(class, plan_names.class_ids.keys().map(String::as_str));
                 let hint = hint.unwrap_or_else(|| Hint::Advice("add a [class.NAME] table for it".into()));
                 problems.error(&value.place, format!("{subject} is for unknown class {}; {hint}", quote(class)));
             } else {

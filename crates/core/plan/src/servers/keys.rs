@@ -7,7 +7,7 @@ use input::{Files, MemoryFiles, Problem, Problems, Severity, Value, quote, read_
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::{Member, MemberFault, MemberTarget, Referents, read_one};
+use super::{Member, MemberFault, MemberTarget, PlanNames, read_one};
 use crate::settings::{self, Settings};
 use crate::{Plan, names};
 
@@ -45,7 +45,7 @@ impl Member {
         let problems = &mut Problems::default();
         let table = read_document(path, &MemoryFiles::default().with(path, settings::text(keys)), problems);
         let member =
-            table.and_then(|table| read_one(Value::of_table(name, table), Referents::of(plan), &NoFiles, problems));
+            table.and_then(|table| read_one(Value::of_table(name, table), PlanNames::of(plan), &NoFiles, problems));
         member.filter(|_| problems.errors() == 0).ok_or_else(|| {
             let lines = settings::lines(keys);
             let fault = |problem: &Problem| {

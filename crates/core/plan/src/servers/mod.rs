@@ -131,14 +131,14 @@ impl MemberTarget {
 
 /// The parts of a plan that a server's entry may refer to.
 #[derive(Clone, Copy)]
-pub(crate) struct Referents<'a> {
+pub(crate) struct PlanNames<'a> {
     pub site_ids: &'a HashMap<String, SiteId>,
     pub class_ids: &'a HashMap<String, ClassId>,
     /// Absent if a database cannot be read. That has been reported, so no rule is refused for it.
     pub geography: Option<&'a Geography>,
 }
 
-impl<'a> Referents<'a> {
+impl<'a> PlanNames<'a> {
     pub fn of(plan: &'a Plan) -> Self {
         Self { site_ids: &plan.site_ids, class_ids: &plan.topology.class_ids, geography: Some(&plan.geography) }
     }

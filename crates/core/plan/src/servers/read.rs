@@ -6,7 +6,7 @@ use input::{Files, Place, Problems, Table, Value, quote};
 use steer::MAX_ADDRESSES;
 use wire::Name;
 
-use super::{MAX_TIER, MAX_WEIGHT, MAX_WRITTEN, Member, MemberTarget, Referents, clients};
+use super::{MAX_TIER, MAX_WEIGHT, MAX_WRITTEN, Member, MemberTarget, PlanNames, clients};
 use crate::sites::{self, load_capacity};
 use crate::{checks, names};
 
@@ -30,7 +30,7 @@ const TARGET_KEYS: [(&str, ReadTarget); 5] = [
 /// Reads the servers in a service's or a pool's table. Those that give another kind of record than the first are errors.
 pub fn read_all(
     table: &mut Table,
-    referents: Referents<'_>,
+    plan_names: PlanNames<'_>,
     files: &dyn Files,
     problems: &mut Problems,
 ) -> Vec<WrittenMember> {
@@ -38,7 +38,7 @@ pub fn read_all(
     let mut first_with_a_kind: Option<usize> = None;
     for entry in names::entries(table, "server", MAX_WRITTEN, problems) {
         let place = entry.place.clone();
-        let Some(member) = read_one(entry, referents, files, problems) else { continue };
+        let Some(member) = read_one(entry, plan_names, files, problems) else { continue };
         match (first_with_a_kind.map(|at| &members[at].member), member.target.gives()) {
             (Some(first), Some(gives)) if first.target.gives() != Some(gives) => {
                 problems.error(&place, mixture(first, &member));
@@ -63,7 +63,7 @@ fn mixture(first: &Member, second: &Member) -> String {
     format!("{servers} mix `{one}` and `{other}`; use one kind in a service{way_out}")
 }
 
-pub fn read_one(entry: Value, referents: Referents<'_>, files: &dyn Files, problems: &mut Problems) -> Option<Member> {
+pub fn read_one(entry: Value, plan_names: PlanNames<'_>, files: &dyn Files, problems: &mut Problems) -> Option<Member> {
     let name = names::label(&entry, "server", problems);
     let subject = format!("server {}", quote(&name));
     if entry.as_text().is_some() {
@@ -73,14 +73,14 @@ pub fn read_one(entry: Value, referents: Referents<'_>, files: &dyn Files, probl
     let target = target(&mut table, &subject, problems);
     let site = table.take("site").and_then(|value| {
         let site = value.text(problems)?;
-        sites::find(referents.site_ids, site, &format!("{subject} is at"), &value.place, problems)?;
+        sites::find(plan_names.site_ids, site, &format!("{subject} is at"), &value.place, problems)?;
         Some(site.to_owned())
     });
     let weight = table.take("weight").and_then(|value| value.integer(0..=MAX_WEIGHT, problems)).unwrap_or(1);
     let tier = table.take("tier").and_then(|value| value.integer(0..=MAX_TIER, problems)).unwrap_or(1);
     let capacity = table.take("capacity").and_then(|value| load_capacity(&value, problems));
-    let clients = table.take("clients").map(|value| clients::read(value, &subject, referents, problems));
-    let checks = checks::read_if_present(&mut table, referents.site_ids, files, problems);
+    let clients = table.take("clients").map(|value| clients::read(value, &subject, plan_names, problems));
+    let checks = checks::read_if_present(&mut table, plan_names.site_ids, files, problems);
     table.finish(&subject, problems);
     Some(Member { name, target: target?, site, weight, tier, clients: clients.unwrap_or_default(), checks, capacity })
 }

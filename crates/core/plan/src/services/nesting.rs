@@ -8,7 +8,7 @@ use wire::Name;
 use zone::Gives;
 
 use super::ServiceDraft;
-use super::read::{has_own_records, records_of};
+use super::read::{has_own_records, kind_of, records_of};
 
 /// The most services that one answer passes through, from the one that is asked for to the one that has the server.
 pub const MAX_DEPTH: usize = 8;
@@ -62,13 +62,13 @@ impl Walk<'_> {
         }
         self.progress[position] = Progress::Open;
         self.path.push(position);
-        let depth = self.take_in_nested(position);
+        let depth = self.visit_nested(position);
         self.path.pop();
         self.progress[position] = depth.map_or(Progress::Faulty, |depth| Progress::Done { depth });
         depth
     }
 
-    fn take_in_nested(&mut self, position: usize) -> Option<usize> {
+    fn visit_nested(&mut self, position: usize) -> Option<usize> {
         let inner = self.find_nested(position)?;
         let mut depth = 1;
         for &inner in &inner {
@@ -77,18 +77,19 @@ impl Walk<'_> {
         if depth > MAX_DEPTH {
             return self.report_depth(position);
         }
-        let Some(&first) = inner.first() else { return Some(depth) };
+        if !inner.is_empty() {
+            self.set_kind_and_lanes(position, &inner)?;
+        }
+        Some(depth)
+    }
 
+    /// A service gives what its other servers do, or else what its first nested service does. All must give the same.
+    fn set_kind_and_lanes(&mut self, position: usize, inner: &[usize]) -> Option<()> {
         let service = &self.services[position];
         let mut lanes = Lane::ALL.map(|lane| has_own_records(service, lane));
-        let own_kind = [Lane::Alias, Lane::Delegation].map(|lane| lanes[lane as usize]);
-        let gives = match own_kind {
-            [true, _] => Gives::Alias,
-            [_, true] => Gives::NameServers,
-            _ if lanes.contains(&true) => Gives::Addresses,
-            _ => self.services[first].gives,
-        };
-        for inner in inner.into_iter().map(|inner| &self.services[inner]) {
+        let own_lane = Lane::ALL.into_iter().find(|lane| lanes[*lane as usize]);
+        let gives = own_lane.map_or(self.services[inner[0]].gives, kind_of);
+        for inner in inner.iter().map(|inner| &self.services[*inner]) {
             if inner.gives != gives {
                 let kinds =
                     format!("{}, but `{}` gives {}", records_of(gives), inner.steering.name, records_of(inner.gives));
@@ -107,7 +108,7 @@ impl Walk<'_> {
             service.gives = gives;
             service.lanes = lanes;
         }
-        Some(depth)
+        Some(())
     }
 
     /// The positions of the services that this one nests, unless one of them cannot be nested.

@@ -12,7 +12,7 @@ use zone::{Gives, MAX_NAME_SERVERS};
 use super::ServiceDraft;
 use crate::classes::milliseconds;
 use crate::pools::{self, Pools};
-use crate::servers::{self, MAX_WRITTEN, Referents};
+use crate::servers::{self, MAX_WRITTEN, PlanNames};
 use crate::service::ServerDefaults;
 use crate::{Member, MemberTarget, Pool, Service, checks, measure, names};
 
@@ -37,7 +37,7 @@ pub const KEYS: [&str; 12] = [
 /// What a service's table may refer to.
 #[derive(Clone, Copy)]
 pub struct Context<'a> {
-    pub referents: Referents<'a>,
+    pub plan_names: PlanNames<'a>,
     pub pools: &'a Pools,
 }
 
@@ -51,7 +51,7 @@ pub fn service(
     let place = table.place.clone();
     let answers = table.take("answers");
     let errors = problems.errors();
-    let written = servers::read_all(&mut table, context.referents, files, problems);
+    let written = servers::read_all(&mut table, context.plan_names, files, problems);
     let pools = named_pools(&mut table, &name, context.pools, problems);
     if written.is_empty() && pools.is_empty() && problems.errors() == errors {
         let example = format!("[service.\"{name}\".server], as in a = {{ address = \"192.0.2.1\" }}");
@@ -63,7 +63,7 @@ pub fn service(
         .and_then(|value| value.parsed("the name of a subzone", problems, |text| names::domain(text).ok()));
     let errors = problems.errors();
     let defaults = ServerDefaults {
-        checks: checks::read(&mut table, context.referents.site_ids, files, problems).into(),
+        checks: checks::read(&mut table, context.plan_names.site_ids, files, problems).into(),
         public_only: table.take("public_only").and_then(|value| value.flag(problems)).unwrap_or(false),
         slow_start: pools::slow_start(&mut table, problems),
     };
@@ -71,7 +71,7 @@ pub fn service(
     table.finish(&format!("service `{}`", steering.name), problems);
 
     let service = Service::empty(steering, pools.clone(), defaults);
-    let mut assembly = Assembly { service, referents: context.referents, pools_by_server: HashMap::new() };
+    let mut assembly = Assembly { service, plan_names: context.plan_names, pools_by_server: HashMap::new() };
     for written in &written {
         assembly.add(&written.member, None, &written.place, problems);
     }
@@ -136,7 +136,7 @@ fn named_pools(table: &mut Table, service: &Name, pools: &Pools, problems: &mut 
 /// A service that is being given its written servers and those of its pools.
 struct Assembly<'a> {
     service: Service,
-    referents: Referents<'a>,
+    plan_names: PlanNames<'a>,
     /// For each server's name, the position of its pool, if it has one.
     pools_by_server: HashMap<&'a str, Option<u8>>,
 }
@@ -169,7 +169,7 @@ impl<'a> Assembly<'a> {
         } else if let Some(private) = member.private_test(&settings.checks).filter(|_| settings.public_only) {
             problems.error(place, private.describe(&member.name));
         } else {
-            let site = member.site.as_ref().and_then(|site| self.referents.site_ids.get(site)).copied();
+            let site = member.site.as_ref().and_then(|site| self.plan_names.site_ids.get(site)).copied();
             self.service.add_server(member, site, settings);
         }
     }
@@ -195,14 +195,17 @@ fn set_kind(service: &mut Service, mut kinds: impl Iterator<Item = Gives>, place
 
 /// Whether the service has records of a lane that do not come from a nested service, or may come to have some.
 pub fn has_own_records(service: &Service, lane: Lane) -> bool {
-    let kind_of_lane = match lane {
+    let mut own_servers = service.steering.servers.iter().filter(|server| server.nested_service().is_none());
+    own_servers.any(|server| server.may_give(lane))
+        || service.pools.iter().any(|pool| pool.is_dynamic() && pool.gives() == Some(kind_of(lane)))
+}
+
+pub fn kind_of(lane: Lane) -> Gives {
+    match lane {
         Lane::V4 | Lane::V6 => Gives::Addresses,
         Lane::Alias => Gives::Alias,
         Lane::Delegation => Gives::NameServers,
-    };
-    let mut own_servers = service.steering.servers.iter().filter(|server| server.nested_service().is_none());
-    own_servers.any(|server| server.may_give(lane))
-        || service.pools.iter().any(|pool| pool.is_dynamic() && pool.gives() == Some(kind_of_lane))
+    }
 }
 
 pub fn records_of(kind: Gives) -> &'static str {

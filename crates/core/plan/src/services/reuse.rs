@@ -13,14 +13,14 @@ use super::ServiceDraft;
 use super::read::{self, Context, KEYS};
 use crate::names::{self, DomainNames};
 use crate::pools::{self, Pools};
-use crate::servers::Referents;
+use crate::servers::PlanNames;
 use crate::sites::Sites;
 use crate::{Pool, Service};
 
 const MAX_SERVICES: usize = 100_000;
-/// The most servers in all services together. A pool's count once for each service that uses it, so a short plan could
-/// otherwise take more memory than any machine has.
-const MAX_SERVERS_IN_ALL: usize = 2_000_000;
+/// The most servers, rules in `clients` and checks of an address, in all services together. Those of a pool count once for
+/// each service that uses it, so a short plan could otherwise take more memory than any machine has.
+const MAX_PARTS: usize = 8_000_000;
 
 /// What one compile has made of its services.
 #[derive(Default)]
@@ -64,12 +64,12 @@ impl<'a> ServiceReader<'a> {
     pub fn read_pools(
         &mut self,
         root: &mut Table,
-        referents: Referents<'_>,
+        plan_names: PlanNames<'_>,
         files: &dyn Files,
         problems: &mut Problems,
     ) -> Pools {
         let earlier: Vec<&Pools> = self.earlier.iter().map(|known| &known.pools).collect();
-        self.known.pools = pools::read(root, &earlier, referents, files, problems);
+        self.known.pools = pools::read(root, &earlier, plan_names, files, problems);
         self.known.pools.clone()
     }
 
@@ -78,7 +78,7 @@ impl<'a> ServiceReader<'a> {
         &mut self,
         root: &mut Table,
         sites: &Sites,
-        referents: Referents<'_>,
+        plan_names: PlanNames<'_>,
         files: &dyn Files,
         problems: &mut Problems,
     ) -> Vec<ServiceDraft> {
@@ -89,9 +89,9 @@ impl<'a> ServiceReader<'a> {
         self.known.by_digest.reserve(entries.len());
         let earlier: Vec<_> = self.earlier.iter().map(|known| Earlier::new(known, &self.known.sites)).collect();
         let pools = self.known.pools.clone();
-        let context = Context { referents, pools: &pools };
+        let context = Context { plan_names, pools: &pools };
         let mut drafts = Vec::with_capacity(entries.len());
-        let mut servers_in_all = 0;
+        let mut parts = 0;
         for entry in entries {
             let find = |digest| earlier.iter().find_map(|it| it.find(digest, &entry.place, context, &files));
             let draft = match entry.digest().and_then(|digest| Some((digest, find(digest)?))) {
@@ -99,13 +99,12 @@ impl<'a> ServiceReader<'a> {
                 None => self.read_afresh(entry, &mut names, context, &files, problems),
             };
             let Some(draft) = draft else { continue };
-            servers_in_all += draft.steering.servers.len();
-            if servers_in_all > MAX_SERVERS_IN_ALL {
-                let advice = "give the large pools to one service, and name that in the others' `service`";
-                problems.error(
-                    &draft.place,
-                    format!("the services have over {MAX_SERVERS_IN_ALL} servers in all; {advice}"),
-                );
+            let servers = draft.steering.servers.iter().zip(&draft.watches);
+            parts += servers.map(|(server, watches)| 1 + server.clients.len() + watches.len()).sum::<usize>();
+            if parts > MAX_PARTS {
+                let fault = format!("the services have over {MAX_PARTS} servers, `clients` and checks in all");
+                let advice = "give each large pool to one service, and name that in the others' `service`";
+                problems.error(&draft.place, format!("{fault}; {advice}"));
                 break;
             }
             drafts.push(draft);
@@ -218,7 +217,7 @@ impl<'a> Earlier<'a> {
         let mut checks = own_checks.chain([&known.service.defaults.checks]);
         let has_same_sites = self.keeps_id.is_empty()
             || (sites.all(|site| self.keeps_id[site as usize])
-                && checks.all(|all| context.referents.has_sites_of(all)));
+                && checks.all(|all| context.plan_names.has_sites_of(all)));
         let has_same_files = known.named_files.as_ref().is_none_or(|named| {
             let is_unchanged =
                 |(path, then): &(PathBuf, _)| files.first_fingerprint(path).is_some_and(|now| Some(now) == *then);
@@ -227,7 +226,7 @@ impl<'a> Earlier<'a> {
         let is_current = |pool: &Arc<Pool>| context.pools.get(&pool.name).is_some_and(|now| Arc::ptr_eq(now, pool));
         let has_same_pools = known.service.pools.iter().all(is_current);
         let mut rules = known.service.steering.servers.iter().flat_map(|server| &server.clients);
-        let has_valid_rules = rules.all(|rule| context.referents.can_match(rule));
+        let has_valid_rules = rules.all(|rule| context.plan_names.can_match(rule));
         (has_same_sites && has_same_files && has_same_pools && has_valid_rules).then_some(known)
     }
 }

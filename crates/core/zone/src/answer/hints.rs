@@ -1,13 +1,14 @@
-//! The address hints of HTTPS and SVCB records that stand beside a service (RFC 9460, section 7.3).
+//! The address hints of HTTPS and SVCB records whose target is a service (RFC 9460, section 7.3).
 //!
 //! A client may connect to a hint before it has the addresses. Hints that are written in a zone file would send it to a
 //! server that is down or far away, so they are drawn from the service for each query instead.
 
-use wire::{Full, Owner, Rtype, Section, name};
+use wire::{FoldedName, Full, Owner, Rtype, Section, name};
 
 use super::{Search, Services};
-use crate::RecordSet;
-use crate::node::Node;
+use crate::node::{ALIAS, Node};
+use crate::table::Found;
+use crate::{RecordSet, Zone};
 
 const MANDATORY: u16 = 0;
 const IPV4_HINT: u16 = 4;
@@ -62,66 +63,98 @@ impl Hints {
 }
 
 impl<S: Services> Search<'_, '_, S> {
-    /// Writes a node's HTTPS or SVCB set with the hints of its service. Returns false, and writes nothing, if no record
-    /// of the set is about the node's own addresses.
+    /// Writes a node's HTTPS or SVCB set with the hints of its targets' services. Returns false, and writes nothing, if no
+    /// record of the set has a service as its target.
     pub(super) fn write_with_hints(
         &mut self,
         owner: Owner<'_>,
         node: Node<'_>,
-        service: u32,
         set: RecordSet<'_>,
     ) -> Result<bool, Full> {
+        let zone = self.zone;
         let mut records = set;
-        if !records.any(|data| own_parameters(data, node.name).is_some()) {
+        if !records.any(|data| Binding::of(data, node, zone).is_some()) {
             return Ok(false);
         }
         let mut ttl = set.ttl;
         let mut note_ttl = |set: &RecordSet<'_>| ttl = ttl.min(set.ttl);
-        let ipv4 = Addresses::of(self.services.hints(service, Rtype::A).inspect(&mut note_ttl));
-        let ipv6 = Addresses::of(self.services.hints(service, Rtype::AAAA).inspect(&mut note_ttl));
-        let set = RecordSet { ttl: ttl.min(self.services.negative_ttl()), ..set };
-
+        let services = &mut *self.services;
+        let draw = |service| Hints {
+            ipv4: Addresses::of(services.hints(service, Rtype::A).inspect(&mut note_ttl)),
+            ipv6: Addresses::of(services.hints(service, Rtype::AAAA).inspect(&mut note_ttl)),
+        };
         let mut buffer = [0; MAX_SET_BYTES];
-        let Some(hinted) = rewrite(set, node.name, &Hints { ipv4, ipv6 }, &mut buffer) else { return Ok(false) };
-        let Some(signer) = self.zone.signer.as_deref().filter(|_| self.is_secure) else {
+        let Some(records) = rewrite(set, node, zone, draw, &mut buffer) else { return Ok(false) };
+        let ttl = ttl.min(self.services.negative_ttl());
+        let hinted = RecordSet { rtype: set.rtype, ttl, records };
+
+        let Some(signer) = zone.signer.as_deref().filter(|_| self.is_secure) else {
             return self.write(Section::Answer, owner, hinted).map(|()| true);
         };
         if let Some(signature) = self.variants.signature_if_affordable(signer, node.name, hinted) {
-            self.reply.records(Section::Answer, owner, set.rtype, set.ttl, hinted)?;
-            return self.reply.records(Section::Answer, owner, Rtype::RRSIG, set.ttl, [signature]).map(|()| true);
+            self.reply.records(Section::Answer, owner, set.rtype, ttl, hinted)?;
+            return self.reply.records(Section::Answer, owner, Rtype::RRSIG, ttl, [signature]).map(|()| true);
         }
         // Too many new sets have been signed in this second. A record without hints is always right, and always the same.
-        let Some(bare) = rewrite(set, node.name, &Hints::NONE, &mut buffer) else { return Ok(false) };
+        let Some(records) = rewrite(set, node, zone, |_| Hints::NONE, &mut buffer) else { return Ok(false) };
+        let bare = RecordSet { rtype: set.rtype, ttl, records };
         self.write(Section::Answer, owner, bare)?;
         let signature = self.variants.lasting_signature(signer, node.name, bare);
-        self.reply.records(Section::Answer, owner, Rtype::RRSIG, set.ttl, [signature]).map(|()| true)
+        self.reply.records(Section::Answer, owner, Rtype::RRSIG, ttl, [signature]).map(|()| true)
     }
 }
 
-/// The parameters of a record in service mode whose target is its own name.
-fn own_parameters<'d>(data: &'d [u8], owner: &[u8]) -> Option<&'d [u8]> {
-    let (priority, rest) = data.split_first_chunk::<2>()?;
-    let (target, parameters) = rest.split_at_checked(name::measure(rest)?)?;
-    let is_own = target == name::ROOT || target.eq_ignore_ascii_case(owner);
-    (*priority != [0, 0] && is_own).then_some(parameters)
+/// A record in service mode, whose target is a service of the zone that gives addresses.
+struct Binding<'d> {
+    service: u32,
+    /// The record's priority and target.
+    head: &'d [u8],
+    parameters: &'d [u8],
 }
 
-/// The set with `hints` in place of any that its own records have, unless that does not fit in `buffer`.
-fn rewrite<'b>(set: RecordSet<'_>, owner: &[u8], hints: &Hints, buffer: &'b mut [u8]) -> Option<RecordSet<'b>> {
+impl<'d> Binding<'d> {
+    /// `node` has the record, and is what the target `.` stands for.
+    fn of(data: &'d [u8], node: Node<'_>, zone: &Zone) -> Option<Self> {
+        let (_, after_priority) = data.split_first_chunk::<2>().filter(|(priority, _)| **priority != [0, 0])?;
+        let (head, parameters) = data.split_at_checked(2 + name::measure(after_priority)?)?;
+        let target = FoldedName::new(&head[2..]);
+        let service_of = |node: Node<'_>| node.service().filter(|_| !node.has(ALIAS));
+        let service = if target.wire() == name::ROOT {
+            service_of(node)
+        } else if name::is_within(target.wire(), zone.origin.wire())
+            && let Found::Data(node) = zone.find(target.wire(), Rtype::A)
+        {
+            service_of(node)
+        } else {
+            None
+        };
+        Some(Self { service: service.filter(|service| zone.steered_ns != Some(*service))?, head, parameters })
+    }
+}
+
+/// The set's records, each [`Binding`] with its service's hints in place of any that it has, unless they do not fit in
+/// `buffer`.
+fn rewrite<'b>(
+    set: RecordSet<'_>,
+    node: Node<'_>,
+    zone: &Zone,
+    mut hints_of: impl FnMut(u32) -> Hints,
+    buffer: &'b mut [u8],
+) -> Option<&'b [u8]> {
     let mut out = Output { buffer, len: 0 };
     for data in set {
         let start = out.len;
         out.put(&[0, 0])?;
-        match own_parameters(data, owner) {
-            Some(parameters) => {
-                out.put(&data[..data.len() - parameters.len()])?;
-                write_parameters(parameters, hints, &mut out)?;
+        match Binding::of(data, node, zone) {
+            Some(Binding { service, head, parameters }) => {
+                out.put(head)?;
+                write_parameters(parameters, &hints_of(service), &mut out)?;
             }
             None => out.put(data)?,
         }
         out.end_record(start);
     }
-    Some(RecordSet { rtype: set.rtype, ttl: set.ttl, records: &out.buffer[..out.len] })
+    Some(&out.buffer[..out.len])
 }
 
 /// Keys must rise, so each hint goes in before the first key that is not below its own.

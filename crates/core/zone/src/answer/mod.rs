@@ -28,7 +28,7 @@ pub trait Services {
     /// The records for this client, if there are any. `rtype` is A, AAAA, CNAME or NS.
     fn records(&mut self, service: u32, rtype: Rtype) -> Option<RecordSet<'_>>;
 
-    /// The same for the address hints of an HTTPS or SVCB record beside the service. `rtype` is A or AAAA.
+    /// The addresses for the hints of an HTTPS or SVCB record whose target is the service. `rtype` is A or AAAA.
     fn hints(&mut self, _service: u32, _rtype: Rtype) -> Option<RecordSet<'_>> {
         None
     }
@@ -172,9 +172,8 @@ impl<S: Services> Search<'_, '_, S> {
         };
         let Some(set) = set else { return Ok(false) };
         if matches!(set.rtype, Rtype::HTTPS | Rtype::SVCB)
-            && let Some(service) = node.service().filter(|service| self.zone.steered_ns != Some(*service))
             && self.services.is_for_a_reply()
-            && self.write_with_hints(owner, node, service, set)?
+            && self.write_with_hints(owner, node, set)?
         {
             return Ok(true);
         }

@@ -1,8 +1,8 @@
 //! What the workers' answer path is made of, beside the [`Responder`](crate::Responder) that runs it.
 
+pub mod answer_builder;
 pub mod answer_counts;
 pub mod counters;
-pub mod drawing;
 mod exchange;
 pub mod forward;
 pub mod guard;

@@ -12,8 +12,8 @@ use steer::{Chooser, Client, Lane};
 use wire::{CLASS_ANY, CLASS_IN, Fault, FoldedName, Header, Owner, Query, Rcode, Reply, Rtype, Section, Transport};
 use zone::{RecordSet, Services, Variants};
 
+use crate::answering::answer_builder::{AnswerBuilder, record_set};
 use crate::answering::counters::{Outcome, WorkerCounters};
-use crate::answering::drawing::{Drawing, record_set};
 use crate::answering::exchange::is_about_a_zone;
 use crate::answering::forward::{ClientQuery, Forwarder};
 use crate::answering::guard::{Admission, Arrival, Guard};
@@ -309,25 +309,25 @@ impl<'a> ServiceChooser<'a> {
     #[inline]
     fn draw(&mut self, id: u32, lane: Lane, purpose: Purpose) -> Option<RecordSet<'_>> {
         let asked = self.snapshot.services.get(id as usize);
-        let mut drawing = Drawing::new(asked, lane);
+        let mut answer = AnswerBuilder::new(asked, lane);
         // Every client gets the same empty answer for a family that the service cannot have.
         let has_lane = asked.service.lanes[lane as usize];
-        while let Some(served) = drawing.next_service().filter(|_| has_lane) {
-            self.choose(served, lane, purpose, &mut drawing);
+        while let Some(served) = answer.next_service().filter(|_| has_lane) {
+            self.choose(served, lane, purpose, &mut answer);
         }
-        if has_lane && drawing.targets().is_empty() {
-            self.negative_ttl = drawing.ttl();
+        if has_lane && answer.targets().is_empty() {
+            self.negative_ttl = answer.ttl();
         }
         // A query is billed where it came in, whoever answers it.
         if !self.is_delegate && purpose == Purpose::Answer {
             asked.counts.queries.add_one(self.workspace.worker);
         }
-        record_set(drawing.targets().iter().copied(), lane, drawing.ttl(), &mut self.workspace.records)
+        record_set(answer.targets().iter().copied(), lane, answer.ttl(), &mut self.workspace.records)
     }
 
     /// Has one service choose, and tells the control task what that has shown.
     #[inline]
-    fn choose(&mut self, served: &'a ServedService, lane: Lane, purpose: Purpose, drawing: &mut Drawing<'a>) {
+    fn choose(&mut self, served: &'a ServedService, lane: Lane, purpose: Purpose, answer: &mut AnswerBuilder<'a>) {
         let Snapshot { generation, measured, probing, sharding, .. } = self.snapshot;
         let service = &served.service.steering;
         let Workspace { worker, chooser, observations, .. } = &mut *self.workspace;
@@ -348,14 +348,15 @@ impl<'a> ServiceChooser<'a> {
         if is_ours && let Some(pin) = pin {
             observations.pin(LocalPin { pin, source: self.client.source, is_of_shard: home == Home::Here });
         }
-        if is_ours && (question.lineup.has_limits || *probing && question.lineup.is_contested(lane)) {
+        let is_counted = is_ours && purpose == Purpose::Answer;
+        if is_counted && (question.lineup.has_limits || *probing && question.lineup.is_contested(lane)) {
             let query = ServiceQuery { service: service.digest, lane, client: self.client };
             observations.seen(query, question.lineup.has_limits, measured.now());
         }
-        if is_ours && purpose == Purpose::Answer {
+        if is_counted {
             chosen.iter().for_each(|&server| served.counts.answers[server as usize].add_one(*worker));
         }
         self.scope = self.scope.max(scope);
-        drawing.take(served, chosen);
+        answer.take(served, chosen);
     }
 }

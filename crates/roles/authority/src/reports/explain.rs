@@ -5,11 +5,12 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use input::{did_you_mean, quote};
 use plan::Plan;
-use steer::{Case, Chooser, Client, Explanation, Lane, Target};
+use steer::{Case, Chooser, Client, ExplainedChoice, Explanation, Lane, Target};
 use wire::{ClientSubnet, MAX_TCP_LEN, Name, Rtype};
 use zone::Holding;
 
 use super::{View, zone_search};
+use crate::answering::answer_builder::MAX_SERVICES_ASKED;
 use crate::answering::snapshot::ServedService;
 use crate::steering::servers::{ServerRef, servers_of};
 
@@ -17,8 +18,8 @@ use crate::steering::servers::{ServerRef, servers_of};
 const MAX_ZONES: usize = 4;
 /// How many nested services are explained beside those that were drawn.
 const MAX_UNDRAWN: usize = 16;
-/// How many are explained in all. An answer asks no more than this either.
-const MAX_NESTED: usize = 64;
+/// How many nested services are explained in all, which is as many as an answer asks.
+const MAX_NESTED: usize = MAX_SERVICES_ASKED - 1;
 /// The source of a public client's query when no resolver is named. Nothing is known of this address.
 const UNKNOWN_RESOLVER: IpAddr = IpAddr::V4(Ipv4Addr::UNSPECIFIED);
 
@@ -150,7 +151,13 @@ impl<'a> Explainer<'a, '_> {
             causes: &causes,
             limits: &|id| describe_capacity(view, id),
         };
-        let (mut explanation, drawn) = steer::explain(&case, self.chooser);
+        let ExplainedChoice { mut explanation, drawn } = steer::explain(&case, self.chooser);
+        // A private client is taken to ask for itself, and then stands in for the private subnets around it as well. The
+        // scope that is shown is for a query from anywhere.
+        if self.client.subnet.is_some_and(|subnet| subnet.address == Some(self.client.source)) {
+            let from_elsewhere = view.question(served, self.lane, Client { source: UNKNOWN_RESOLVER, ..self.client });
+            explanation.scope = explanation.scope.max(from_elsewhere.match_scope());
+        }
         for (verdict, server) in explanation.servers.iter_mut().zip(servers_of(&served.service)) {
             verdict.views = view.facts.health.views(server.watches());
         }

@@ -74,6 +74,7 @@ fn service_records(view: View<'_>, zone: &MaintainedZone) -> Vec<Record> {
         let served = view.service(overlay.id as usize);
         let service = &served.service.steering;
         let owner = overlay.name.wire();
+        let ttl = shortest_ttl(served);
         let mut targets = Vec::new();
         match overlay.gives {
             Gives::Addresses => targets.extend([Lane::V4, Lane::V6].into_iter().flat_map(|lane| running(served, lane))),
@@ -85,12 +86,25 @@ fn service_records(view: View<'_>, zone: &MaintainedZone) -> Vec<Record> {
             targets.extend(service.servers.iter().flat_map(|server| &server.targets));
         }
         records.extend(targets.into_iter().map(|target| match target {
-            Target::Address(address) => Record::address(owner, service.ttl, *address),
-            Target::Alias(name) => Record::new(owner, Rtype::CNAME, service.ttl, name.wire()),
-            Target::NameServer(name) => Record::new(owner, Rtype::NS, service.ttl, name.wire()),
+            Target::Address(address) => Record::address(owner, ttl, *address),
+            Target::Alias(name) => Record::new(owner, Rtype::CNAME, ttl, name.wire()),
+            Target::NameServer(name) => Record::new(owner, Rtype::NS, ttl, name.wire()),
         }));
     }
     records
+}
+
+/// The shortest TTL of a service and of all that it nests, so that a secondary's clients follow an inner failover in time.
+fn shortest_ttl(service: &ServedService) -> u32 {
+    let mut ttl = u32::MAX;
+    let mut waiting = vec![service];
+    let mut visited = HashSet::new();
+    while let Some(served) = waiting.pop() {
+        ttl = ttl.min(served.service.steering.ttl);
+        let nested = served.nested.iter().map(|nested| &*nested.service);
+        waiting.extend(nested.filter(|nested| visited.insert(&nested.service.steering.name)));
+    }
+    ttl
 }
 
 /// The targets of the servers in the running, also those of nested services. Each comes once.

@@ -5,7 +5,7 @@ use wire::{CLASS_IN, Header, Name, Query, Reply, Rtype};
 use zone::{Catalog, RecordSet, Services};
 
 use super::View;
-use crate::answering::drawing::record_set;
+use crate::answering::answer_builder::record_set;
 use crate::answering::snapshot::ServedService;
 
 /// For each service that the search meets, `choose` is given that service and the lane, and returns the records to

@@ -97,26 +97,26 @@ impl Lineups {
         let mut has_changed = false;
         for (id, targets) in std::mem::take(&mut self.stale_targets) {
             if !self.stale.contains(&id) {
-                let judgement = self.judge_targets(id, &targets, inputs);
-                has_changed |= self.install_if_new(id, judgement, inputs);
+                let judged = self.judge_targets(id, &targets, inputs);
+                has_changed |= self.install_if_new(id, judged, inputs);
             }
         }
         // Each round leaves stale only the services that nest those of the round before, and no nesting is a loop.
         while !self.stale.is_empty() {
             for id in std::mem::take(&mut self.stale) {
                 let service = self.of(id).service.clone();
-                let judgement = self.judge(id, &service, inputs);
-                has_changed |= self.install_if_new(id, judgement, inputs);
+                let judged = self.judge(id, &service, inputs);
+                has_changed |= self.install_if_new(id, judged, inputs);
             }
         }
         has_changed
     }
 
-    fn install_if_new(&mut self, id: ServiceId, judgement: Judgement, inputs: LineupInputs<'_>) -> bool {
+    fn install_if_new(&mut self, id: ServiceId, judged: JudgedService, inputs: LineupInputs<'_>) -> bool {
         let old = self.of(id).clone();
-        let is_new = judgement.conditions != old.conditions || judgement.nested != old.nested;
+        let is_new = judged.conditions != old.conditions || judged.nested != old.nested;
         if is_new {
-            self.install(id, old.service.clone(), judgement, old.counts.clone(), inputs.plan);
+            self.install(id, old.service.clone(), judged, old.counts.clone(), inputs.plan);
             self.update_table(id, inputs.services);
         }
         is_new
@@ -150,8 +150,8 @@ impl Lineups {
             Some(old) => self.counts.carry_over(&old.counts, &old.service.steering.servers, servers),
             None => self.counts.for_new_service(servers),
         };
-        let judgement = self.judge(id, service, inputs);
-        self.install(id, service.clone(), judgement, counts, inputs.plan);
+        let judged = self.judge(id, service, inputs);
+        self.install(id, service.clone(), judged, counts, inputs.plan);
     }
 
     /// Only the servers that differ are judged. None of them is a nested service, since those are written and have no host.
@@ -163,12 +163,12 @@ impl Lineups {
         let counts = self.counts.follow(&old.counts, diff);
         let mut has_lost_a_server = false;
         let conditions = diff.carry(old.conditions.iter().copied(), |Newcomer { position, .. }| {
-            let verdict = self.judge_server(id, ServerRef { service, position }, None, inputs);
-            has_lost_a_server |= verdict.has_gone_down;
-            verdict.condition
+            let judged_server = self.judge_server(id, ServerRef { service, position }, None, inputs);
+            has_lost_a_server |= judged_server.has_gone_down;
+            judged_server.condition
         });
-        let judgement = Judgement { conditions: conditions.into(), nested: old.nested.clone(), has_lost_a_server };
-        self.install(id, service.clone(), judgement, counts, inputs.plan);
+        let judged = JudgedService { conditions: conditions.into(), nested: old.nested.clone(), has_lost_a_server };
+        self.install(id, service.clone(), judged, counts, inputs.plan);
     }
 
     fn note_nesting(&mut self, ServiceChange { id, old, new, .. }: &ServiceChange) {
@@ -194,7 +194,7 @@ impl Lineups {
         self.table = ServiceTable::new(&in_order);
     }
 
-    fn judge(&mut self, id: ServiceId, service: &Service, inputs: LineupInputs<'_>) -> Judgement {
+    fn judge(&mut self, id: ServiceId, service: &Service, inputs: LineupInputs<'_>) -> JudgedService {
         let mut has_lost_a_server = false;
         let mut conditions = Vec::with_capacity(service.steering.servers.len());
         let mut nested = Vec::new();
@@ -202,27 +202,27 @@ impl Lineups {
             // While a new plan's changes are being applied, a nested service may have no lineup yet.
             let inner = server.server().nested_service().and_then(|name| inputs.services.find(name));
             let inner = inner.and_then(|id| self.by_id.get(id.index())?.clone());
-            let verdict = self.judge_server(id, server, inner.as_deref(), inputs);
-            has_lost_a_server |= verdict.has_gone_down;
-            conditions.push(verdict.condition);
+            let judged_server = self.judge_server(id, server, inner.as_deref(), inputs);
+            has_lost_a_server |= judged_server.has_gone_down;
+            conditions.push(judged_server.condition);
             nested.extend(inner.map(|service| Nested { server: server.position, service }));
         }
-        Judgement { conditions: conditions.into(), nested: nested.into(), has_lost_a_server }
+        JudgedService { conditions: conditions.into(), nested: nested.into(), has_lost_a_server }
     }
 
     /// Judges only the servers that are checked at one of `targets`. The service must nest no other.
-    fn judge_targets(&mut self, id: ServiceId, targets: &HashSet<Target>, inputs: LineupInputs<'_>) -> Judgement {
+    fn judge_targets(&mut self, id: ServiceId, targets: &HashSet<Target>, inputs: LineupInputs<'_>) -> JudgedService {
         let old = self.of(id).clone();
-        let mut judgement =
-            Judgement { conditions: old.conditions.clone(), nested: Box::default(), has_lost_a_server: false };
+        let mut judged =
+            JudgedService { conditions: old.conditions.clone(), nested: Box::default(), has_lost_a_server: false };
         for server in servers_of(&old.service) {
             if server.watches().iter().any(|watch| targets.contains(&watch.check.target)) {
-                let verdict = self.judge_server(id, server, None, inputs);
-                judgement.has_lost_a_server |= verdict.has_gone_down;
-                judgement.conditions[server.position] = verdict.condition;
+                let judged_server = self.judge_server(id, server, None, inputs);
+                judged.has_lost_a_server |= judged_server.has_gone_down;
+                judged.conditions[server.position] = judged_server.condition;
             }
         }
-        judgement
+        judged
     }
 
     /// `nested` is the service that the server stands for, if it is a nested one.
@@ -232,24 +232,24 @@ impl Lineups {
         server: ServerRef<'_>,
         nested: Option<&ServedService>,
         LineupInputs { plan, facts, now, .. }: LineupInputs<'_>,
-    ) -> ServerVerdict {
+    ) -> JudgedServer {
         let assessment = facts.assess(plan, server, nested);
         let has_gone_down = self.down_log.note(id, server, &assessment);
         let mut condition = facts.condition(plan, server, nested, assessment.standing, now);
         condition.weight_share = self.slow_starts.weight_share(id, server, assessment.standing, facts.time);
         condition.shifted_share = facts.shifts.share(&server.service.steering, server.position, facts.time);
-        ServerVerdict { condition, has_gone_down }
+        JudgedServer { condition, has_gone_down }
     }
 
     fn install(
         &mut self,
         id: ServiceId,
         service: Arc<Service>,
-        judgement: Judgement,
+        judged: JudgedService,
         counts: ServiceCounts,
         plan: &Plan,
     ) {
-        let Judgement { conditions, nested, has_lost_a_server } = judgement;
+        let JudgedService { conditions, nested, has_lost_a_server } = judged;
         let lineup = ServiceLineup::new(&plan.topology, &service.steering, &service.cohorts, &conditions);
         let served = Arc::new(ServedService { service, lineup, conditions, counts, nested });
         let name = &served.service.steering.name;
@@ -269,14 +269,14 @@ impl Lineups {
 }
 
 /// What is known of each of a service's servers.
-struct Judgement {
+struct JudgedService {
     conditions: Box<[Condition]>,
     nested: Box<[Nested]>,
     /// Some server has just gone down.
     has_lost_a_server: bool,
 }
 
-struct ServerVerdict {
+struct JudgedServer {
     condition: Condition,
     has_gone_down: bool,
 }

@@ -38,7 +38,10 @@ impl<'a> ServerRef<'a> {
     /// The checks of each of the server's targets in turn. A nested service counts as one target.
     pub fn watches_by_target(self) -> impl Iterator<Item = &'a [Watch]> + Clone {
         let watches = self.watches();
-        watches.chunks((watches.len() / self.server().targets.len().max(1)).max(1))
+        // Every target has the same checks, and the list has them target by target.
+        let targets = self.server().targets.len().max(1);
+        let checks_of_each = (watches.len() / targets).max(1);
+        watches.chunks(checks_of_each)
     }
 }
 
@@ -104,7 +107,8 @@ impl ServerFacts {
         }
     }
 
-    /// A server is as healthy as the best of its addresses. Its failure is that of the first that fails, even if it is up.
+    /// A server is as healthy as the best of its addresses. The result also has the failure of the first address that is
+    /// down, even where another address keeps the server up.
     pub fn health_of(&self, server: ServerRef<'_>) -> ServerHealth {
         let mut best = None;
         let mut first_failure = None;

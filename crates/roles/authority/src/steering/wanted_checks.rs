@@ -46,20 +46,20 @@ impl WantedChecks {
         });
         let customer = LazyCell::new(|| customer_of(servers.service, plan));
         for server in servers.iter() {
-            let by_target = server.watches_by_target().enumerate();
-            for (target, of_target, watch) in by_target.flat_map(|(at, all)| all.iter().map(move |one| (at, all, one)))
-            {
-                let is_new = health.find(&watch.check).is_none();
-                let check = health.hold(watch, || {
-                    predecessor(watch, old_watches.get(server.server().targets.get(target)?)?, of_target.len())
-                });
-                if is_new && let Some(customer) = *customer {
-                    self.customers.insert(check, customer);
+            let targets = &server.server().targets;
+            for (position, watches) in server.watches_by_target().enumerate() {
+                let earlier = || old_watches.get(targets.get(position)?);
+                for watch in watches {
+                    let is_new = health.find(&watch.check).is_none();
+                    let check = health.hold(watch, || predecessor(watch, earlier()?, watches.len()));
+                    if is_new && let Some(customer) = *customer {
+                        self.customers.insert(check, customer);
+                    }
+                    if targets.len() > 1 && watch.check.voting.is_some() {
+                        self.first_addresses.insert(check, targets[0].clone());
+                    }
+                    self.add_place(check, &watch.check, server.server().site, plan);
                 }
-                if let ([first, _, ..], Some(_)) = (&server.server().targets[..], &watch.check.voting) {
-                    self.first_addresses.insert(check, first.clone());
-                }
-                self.add_place(check, &watch.check, server.server().site, plan);
             }
         }
     }
@@ -103,7 +103,11 @@ impl WantedChecks {
     }
 
     pub fn owner(&self, check: CheckId) -> CheckOwner<'_> {
-        CheckOwner { customer: self.customer(check), first_address: self.first_addresses.get(&check) }
+        CheckOwner {
+            customer: self.customer(check),
+            first_address: self.first_addresses.get(&check),
+            site: self.sites(check).next().flatten().map(|site| &**site),
+        }
     }
 
     /// Notes that another node or role may have to make these checks.

@@ -97,3 +97,16 @@ fn a_service_without_prefer_keeps_its_weights_and_its_wide_scope() {
     assert_eq!(world.www_from("30.0.0.0/24"), ["192.0.2.2"]);
     assert_eq!(world.scope(WWW, A, "30.0.0.0/24"), 0);
 }
+
+#[test]
+fn a_canary_of_weight_zero_does_not_send_a_places_other_family_elsewhere() {
+    let canary = "server.canary = { address = '2001:db8::9', weight = 0, clients = { classes = ['office'] } }";
+    let mut world = World::with(&format!("{PLAN}\n{canary}"));
+    assert_eq!(world.answers(&from("30.0.200.0/24", query(WWW, AAAA))), [""]);
+}
+
+#[test]
+fn explain_gives_a_private_client_that_a_rule_names_the_scope_of_that_rule() {
+    let explanation = World::with(PLAN).steering.explain(WWW, [10, 7, 1, 1].into(), None, Rtype::A).unwrap();
+    assert_eq!((explanation.scope, explanation.private), (16, false));
+}

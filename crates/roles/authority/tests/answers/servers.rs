@@ -76,7 +76,7 @@ fn https_records_beside_a_service_have_the_hints_of_its_answer() {
         server.spare = {{ address = '192.0.2.9', tier = 2 }}"
     );
     let records = "www HTTPS 1 . mandatory=ipv6hint alpn=h2 ipv4hint=198.51.100.1 ipv6hint=2001:db8::bad key9=x
-www HTTPS 2 other.example.net. ipv4hint=198.51.100.2\nwww SVCB 0 .";
+www HTTPS 2 other.example.net. ipv4hint=198.51.100.2\nwww SVCB 0 .\n_dns.www SVCB 1 www alpn=dot";
     let mut world = World::starting(&plan, records, &[]);
     let ask = |world: &mut World| {
         let reply = world.ask(WWW, HTTPS);
@@ -89,6 +89,8 @@ www HTTPS 2 other.example.net. ipv4hint=198.51.100.2\nwww SVCB 0 .";
         "{own}"
     );
     assert!(other.contains("ipv4hint=198.51.100.2"), "{other}");
+    let pointing = world.ask("_dns.www.example.test.", SVCB).answers[0].data.to_string();
+    assert!(pointing.contains("ipv4hint=192.0.2.1,192.0.2.2"), "{pointing}");
     assert_eq!(world.ask(WWW, SVCB).answers[0].ttl, 3600);
 
     for address in ["192.0.2.1", "192.0.2.2", "2001:db8::1"] {

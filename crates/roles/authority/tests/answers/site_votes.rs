@@ -277,3 +277,17 @@ fn one_server_with_many_addresses_that_two_sites_cannot_reach_is_down_and_no_sit
     network.advance(8 * EVERY);
     assert_eq!((network.ever_down, network.ever_set_aside), ([1].into(), [].into()));
 }
+
+#[test]
+fn a_region_that_has_nearly_all_the_servers_and_that_the_other_sites_cannot_reach_is_down() {
+    let server =
+        |n| format!("server.s{n} = {{ address = '10.0.0.{n}', site = '{}' }}\n", if n < 5 { "a" } else { "b" });
+    let service =
+        format!("check = {{ kind = 'tcp', port = 80, from = 'all' }}\n{}", String::from_iter((1..=5).map(server)));
+    let plan = compile(&format!("[site.a]\n[site.b]\n[site.c]\n[service.'{WWW}']\n{service}"), "");
+    let mut network = Network::of(plan, &["a", "b", "c"]);
+    network.cut(&["b", "c"], 1..=4);
+    network.cut(&["a"], [5]);
+    network.advance(8 * EVERY);
+    assert_eq!((network.ever_down, network.ever_set_aside), ([1, 2, 3, 4].into(), [].into()));
+}

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use plan::{Check, Plan, Vantage};
-use poll::Surroundings;
+use poll::VotingContext;
 pub use poll::{Poll, Verdict};
 use protocol::CheckResult;
 use steer::{Health, SiteView};
@@ -124,14 +124,14 @@ impl Polls {
         self.polls.values_mut().for_each(|poll| poll.expire(probes, now));
         let owned = self.polls.iter().map(|(id, poll)| OwnedPoll { poll, owner: owner_of(*id) });
         let restored_sites = self.trust.review(owned);
-        let surroundings = Surroundings { trust: &self.trust, probes, now };
+        let context = VotingContext { trust: &self.trust, probes, now };
         for (&id, poll) in &mut self.polls {
             // What a site found while it was cut off must not count once it is trusted again.
             restored_sites.iter().for_each(|site| poll.discount_history_of(site));
-            if poll.review_authority(surroundings) {
+            if poll.review_authority(context) {
                 review.reassigned.push(poll.check().clone());
             }
-            match poll.decide(health(id), surroundings) {
+            match poll.decide(health(id), context) {
                 Verdict::NotYet => {}
                 verdict => review.verdicts.push((id, verdict)),
             }
@@ -148,11 +148,11 @@ impl Polls {
             self.with_probe = with_probe.into_iter().map(Arc::from).collect();
             self.unassigned.extend(self.polls.keys());
         }
-        let surroundings = Surroundings { trust: &self.trust, probes, now };
+        let context = VotingContext { trust: &self.trust, probes, now };
         for id in std::mem::take(&mut self.unassigned) {
             let Some(poll) = self.polls.get_mut(&id) else { continue };
             let has_other_sites = poll.assign(&self.with_probe, now);
-            if poll.review_authority(surroundings) || has_other_sites {
+            if poll.review_authority(context) || has_other_sites {
                 review.reassigned.push(poll.check().clone());
             }
         }

@@ -147,7 +147,8 @@ impl Findings {
     }
 
     /// Whether the check has been down here at the same time as it passed for `other`. Two sites also disagree just
-    /// after a server has died or come back, but only because one of them has not looked since.
+    /// after a server has died or come back, but only because one of them has not looked since. A result is
+    /// dated by its end, so each streak is taken to begin one attempt later, when it has surely begun.
     pub fn is_contradicted_by(&self, other: &Self) -> bool {
         let (Some(own), Some(theirs)) = (self.streak, other.streak) else { return false };
         self.health.state() == State::Down

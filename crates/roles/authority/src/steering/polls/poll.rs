@@ -39,8 +39,9 @@ pub struct Poll {
 
 /// What a poll makes of its check.
 pub enum Verdict {
-    /// A result that is due at once may decide.
+    /// A result that is due at once may decide, so a new server is still awaited.
     NotYet,
+    /// The votes are in and leave the state as it is. A new server is awaited no longer.
     Unchanged,
     Up,
     Down {
@@ -51,10 +52,19 @@ pub enum Verdict {
 
 /// What a vote depends on, beside the check's own results.
 #[derive(Clone, Copy)]
-pub struct Surroundings<'a> {
+pub struct VotingContext<'a> {
     pub trust: &'a SiteTrust,
     pub probes: &'a Probes,
     pub now: SystemTime,
+}
+
+/// Which way the votes go.
+#[derive(Clone, Copy)]
+enum Leaning {
+    Up,
+    Down,
+    Tie,
+    NoVotes,
 }
 
 /// The votes of the sites that are trusted.
@@ -135,7 +145,7 @@ impl Poll {
         self.sites.iter().filter_map(|(site, observer)| Some((site, observer.findings()?)))
     }
 
-    /// Those of the sites, and those of the authority.
+    /// The sites' findings, and the authority's.
     pub fn all_findings(&self) -> impl Iterator<Item = &Findings> {
         self.sites.values().chain(&self.authority).filter_map(Observer::findings)
     }
@@ -157,14 +167,14 @@ impl Poll {
     }
 
     /// Starts or stops the authority's own check as the sites' reports require, and says whether it has done either.
-    pub fn review_authority(&mut self, surroundings: Surroundings<'_>) -> bool {
-        let tally = self.tally(None, surroundings);
+    pub fn review_authority(&mut self, context: VotingContext<'_>) -> bool {
+        let tally = self.tally(None, context);
         let has_no_report = tally.up + tally.down == 0 && !tally.awaits_own_probe;
-        let is_needed = has_no_report || self.needs_second_opinion(surroundings.trust);
+        let is_needed = has_no_report || self.needs_second_opinion(context.trust);
         if is_needed == self.authority.is_some() {
             return false;
         }
-        self.authority = is_needed.then_some(Observer::Awaited { since: surroundings.now });
+        self.authority = is_needed.then_some(Observer::Awaited { since: context.now });
         true
     }
 
@@ -176,33 +186,33 @@ impl Poll {
     }
 
     /// `current` is the check's state so far.
-    pub fn decide(&mut self, current: Health, surroundings: Surroundings<'_>) -> Verdict {
+    pub fn decide(&mut self, current: Health, context: VotingContext<'_>) -> Verdict {
         let is_established = current.state() != State::Unknown && !current.is_recalled() && !self.is_provisional;
         let established = is_established.then_some(current.state());
-        let tally = self.tally(established, surroundings);
+        let tally = self.tally(established, context);
         let own_vote = self.authority_findings().map_or(State::Unknown, |findings| findings.vote(established));
         let has_votes = tally.up + tally.down > 0;
         if has_votes || own_vote != State::Unknown || self.last_vote_at.is_none() {
-            self.last_vote_at = Some(surroundings.now);
+            self.last_vote_at = Some(context.now);
         }
-        let is_stale = self.last_vote_at.is_some_and(|at| age(at, surroundings.now) > self.check.lifetime());
+        let is_stale = self.last_vote_at.is_some_and(|at| age(at, context.now) > self.check.lifetime());
         if !self.has_news {
             return if is_stale && is_established { Verdict::Unknown } else { Verdict::NotYet };
         }
 
-        let leaning = match tally.up.cmp(&tally.down) {
-            Ordering::Greater => State::Up,
-            Ordering::Less => State::Down,
-            Ordering::Equal if has_votes => State::Unknown,
-            Ordering::Equal => own_vote,
+        let leaning = match (tally.up.cmp(&tally.down), own_vote) {
+            (Ordering::Greater, _) => Leaning::Up,
+            (Ordering::Less, _) => Leaning::Down,
+            (Ordering::Equal, _) if has_votes => Leaning::Tie,
+            (Ordering::Equal, State::Up) => Leaning::Up,
+            (Ordering::Equal, State::Down) => Leaning::Down,
+            (Ordering::Equal, State::Unknown) => Leaning::NoVotes,
         };
         // The sites that are awaited could not overturn the result, or even make it a tie.
         let is_final = tally.awaited == 0 || tally.up.abs_diff(tally.down) > tally.awaited;
         let awaits_authority = match self.authority {
             Some(Observer::Awaited { .. }) if !has_votes => true,
-            Some(Observer::Awaited { since }) => {
-                age(since, surroundings.now) < self.check.timeout + SECOND_OPINION_MARGIN
-            }
+            Some(Observer::Awaited { since }) => age(since, context.now) < self.check.timeout + SECOND_OPINION_MARGIN,
             _ => false,
         };
         if awaits_authority || (!is_final && tally.awaits_own_probe) {
@@ -214,24 +224,23 @@ impl Poll {
         let is_unchanged = match leaning {
             _ if has_no_state => false,
             _ if !is_final => true,
-            // This is a tie.
-            State::Unknown if has_votes => true,
+            Leaning::Tie => true,
             // Nobody can make the check. A state outlasts a short fault of the checkers, as that of any check does.
-            State::Unknown => is_established && !is_stale,
-            State::Up | State::Down => false,
+            Leaning::NoVotes => is_established && !is_stale,
+            Leaning::Up | Leaning::Down => false,
         };
         if is_unchanged {
             return Verdict::Unchanged;
         }
         self.is_provisional = !is_final;
         match leaning {
-            State::Up => Verdict::Up,
-            State::Down => Verdict::Down { failure: self.describe_failure(&tally, surroundings.trust) },
-            State::Unknown => Verdict::Unknown,
+            Leaning::Up => Verdict::Up,
+            Leaning::Down => Verdict::Down { failure: self.describe_failure(&tally, context.trust) },
+            Leaning::Tie | Leaning::NoVotes => Verdict::Unknown,
         }
     }
 
-    fn tally(&self, established: Option<State>, Surroundings { trust, probes, .. }: Surroundings<'_>) -> Tally {
+    fn tally(&self, established: Option<State>, VotingContext { trust, probes, .. }: VotingContext<'_>) -> Tally {
         let mut tally = Tally::default();
         for (site, observer) in self.sites.iter().filter(|(site, _)| trust.is_trusted(site)) {
             match observer.findings().map(|findings| findings.vote(established)) {

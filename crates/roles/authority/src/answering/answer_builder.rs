@@ -9,10 +9,10 @@ use zone::RecordSet;
 use super::snapshot::ServedService;
 
 /// The most services that are asked for one answer. With several `answers` at each level, there could be millions.
-const MAX_SERVICES_ASKED: usize = 64;
+pub const MAX_SERVICES_ASKED: usize = 64;
 
 /// Gathers the servers that are drawn for one answer. It never allocates, since its lists stay within their room.
-pub struct Drawing<'a> {
+pub struct AnswerBuilder<'a> {
     lane: Lane,
     /// The service that the query names, and the nested ones that have been drawn.
     services: SmallVec<[&'a ServedService; MAX_SERVICES_ASKED]>,
@@ -22,12 +22,12 @@ pub struct Drawing<'a> {
     ttl: u32,
 }
 
-impl<'a> Drawing<'a> {
+impl<'a> AnswerBuilder<'a> {
     #[inline]
     pub fn new(service: &'a ServedService, lane: Lane) -> Self {
-        let mut drawing = Self { lane, services: SmallVec::new(), asked: 0, targets: SmallVec::new(), ttl: u32::MAX };
-        drawing.services.push(service);
-        drawing
+        let mut answer = Self { lane, services: SmallVec::new(), asked: 0, targets: SmallVec::new(), ttl: u32::MAX };
+        answer.services.push(service);
+        answer
     }
 
     /// The next service that is to choose for the client. The caller passes its choice to [`Self::take`].
