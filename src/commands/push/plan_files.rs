@@ -59,6 +59,13 @@ impl PlanFiles {
         for kind in Kind::ALL {
             root.entries(kind.key(), &mut plan.problems).into_iter().for_each(|table| plan.add(kind, table));
         }
+        for key in ["data_dir", "geo"] {
+            if let Some(value) = root.take(key) {
+                let advice = "keep it in each node's own configuration";
+                plan.problems
+                    .error(&value.place, format!("`{key}` is a node's setting, and cannot be pushed; {advice}"));
+            }
+        }
         root.finish("a pushed plan", &mut plan.problems);
         if plan.problems.errors() > 0 {
             plan.read_all()?;

@@ -220,3 +220,19 @@ fn rollback_undoes_one_revision_keeps_the_others_and_says_when_it_cannot() {
     );
     assert_ran("rollback 8", 2, "the plan would be invalid without revision 8");
 }
+
+#[test]
+fn a_review_takes_a_slow_start_as_it_stands_and_a_place_that_is_shifted_away_falls_back() {
+    let world = World::with(
+        "[service.'app.example.test']\nslow_start = '1h'\nserver.a.address = '192.0.2.1'\nserver.b.address = '192.0.2.2'
+        server.lab = { address = '192.0.2.3', clients.networks = '30.0.0.0/8' }",
+    );
+    for command in ["drain b", "undrain b", "shift app.example.test lab --to 0%"] {
+        assert_eq!(world.folder.run(command).code, 0, "{command}");
+    }
+    let site = json!({ "kind": "site", "name": "nyc", "settings": {} });
+    let replay = &world.admin.ok("POST /plan/review", json!({ "base": 0, "put": [site] }))["replay"];
+    // The ramp may take one step between the two sides.
+    assert!(replay["queries"] != 0 && replay["moved_share"].as_f64() < Some(0.03), "{replay}");
+    assert_ne!(world.folder.json("explain app.example.test --client 30.0.0.1")["answer"][0], "192.0.2.3");
+}

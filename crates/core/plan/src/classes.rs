@@ -198,6 +198,7 @@ pub fn parse_asn(text: &str) -> Option<u32> {
 pub fn country(value: &Value, problems: &mut Problems) -> Option<Code> {
     let hint = match value.as_text().unwrap_or_default().trim().to_uppercase().as_str() {
         "UK" => "; did you mean `GB`?",
+        "*" => "; for everyone else, have a server without `clients`",
         "EU" => "; for Europe, use `continents`",
         _ => "",
     };

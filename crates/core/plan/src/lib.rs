@@ -191,6 +191,7 @@ fn compile_with(
     let goes_by_address = measuring.explore > 0.0 || sites.list.iter().any(|site| site.routes.is_some());
     let topology = Topology { sites: sites.list, classes, class_ids, measuring, goes_by_address, clients };
     let catalog = Catalog::new(zones);
+    zones::warn_of_dead_aliases(&maintained, &catalog, problems);
     let mut cohort_maker = CohortMaker::new(&topology);
     let warnings = Warnings::new(&topology, &catalog);
     for service in &mut services {

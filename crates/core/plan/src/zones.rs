@@ -9,7 +9,7 @@ use input::{Diagnosis, Files, Hint, Place, ProblemKind, Problems, Severity, Tabl
 use steer::Lane;
 use wire::{Name, name};
 use zone::records::is_later;
-use zone::{Gives, Overlay, Source, Zone};
+use zone::{Catalog, Gives, Holding, Overlay, Source, Zone};
 
 use crate::services::{ServiceDraft, ViaParts};
 use crate::zone_files::{self, Text};
@@ -120,6 +120,26 @@ fn take_aliases(
     }
     services.append(&mut at_apexes);
     aliases
+}
+
+/// Warns of an alias that names nothing in one of the plan's own zones, since the apex would lose its addresses. A name that
+/// dynamic updates may add is let pass.
+pub fn warn_of_dead_aliases(
+    maintained: &HashMap<Name, Arc<MaintainedZone>>,
+    catalog: &Catalog,
+    problems: &mut Problems,
+) {
+    for zone in maintained.values() {
+        let Some(target) = &zone.maintenance.alias else { continue };
+        let holder = catalog.closest(target.wire()).and_then(|holder| maintained.get(holder.origin()));
+        let takes_updates = holder.is_some_and(|holder| !holder.maintenance.grants.is_empty());
+        if catalog.holding(target.wire()) == Holding::Absent && !takes_updates {
+            problems.warn(
+                &zone.place,
+                format!("`alias` is `{target}`, which is not in its zone; add it, or correct the name"),
+            );
+        }
+    }
 }
 
 /// Replaces each service that has `via` with its two parts, as far as this plan has their zones.

@@ -88,7 +88,11 @@ fn each_fault_gives_one_error_that_names_it() {
             "two servers named `b`, in pool `p` and pool `q`",
         ),
         (www("pools = 'p'\n[pool.p]\nserver.b.cname = 'x.net'"), "its pools mix addresses and CNAMEs"),
-        (www("server.b.service = 'wwww.example.test'"), "does not have; did you mean `www.example.test`?"),
+        (
+            www("[service.'b.example.test']\nserver.a.service = 'wwww.example.test'"),
+            "does not have; did you mean `www.example.test`?",
+        ),
+        (www("server.b.host = 'lb.example.net:443'"), "has no port"),
         (www("server.b.service = 'www.example.test'"), "in a loop: `www.example.test` → `www.example.test`"),
         (
             www(
@@ -207,4 +211,13 @@ fn weights_that_a_class_overrides_and_clients_that_no_server_covers_are_warned_o
     let warning =
         problems("[service.'www.example.test']\nserver.a = { address = '::1', clients.networks = '10.0.0.0/8' }");
     assert!(warning.contains("warning") && warning.contains("add a server without `clients`"), "{warning}");
+}
+
+#[test]
+fn an_alias_of_a_name_that_its_own_zone_lacks_is_warned_of() {
+    let warning = problems("[zone.'other.test']\nfile = 'z'\nalias = 'wwww.example.test'");
+    assert!(
+        warning.contains("warning") && warning.contains("`wwww.example.test`, which is not in its zone"),
+        "{warning}"
+    );
 }

@@ -20,6 +20,8 @@ pub struct Lineup {
     shifts: Vec<Shift>,
     /// No server is eligible, so `all_down` applies.
     pub all_down: bool,
+    /// Every eligible server has been shifted to 0%, so a wider cohort should answer if one can.
+    is_shifted_away: bool,
     /// Whether the tiers in use would answer each lane if all their servers were up.
     serves_lane: ByLane<bool>,
     /// Whether the tiers in use have servers at more than one site, up or not.
@@ -159,6 +161,7 @@ impl Lineup {
         lanes: [const { Vec::new() }; _],
         shifts: Vec::new(),
         all_down: false,
+        is_shifted_away: false,
         serves_lane: [false; _],
         contested: [false; _],
         degraded: false,
@@ -187,6 +190,8 @@ impl Lineup {
             degraded: candidates.iter().any(|candidate| candidate.condition.standing == Standing::Down),
             ..Self::EMPTY
         };
+        let mut eligible = candidates.iter().filter(|candidate| candidate.best_standing().is_eligible());
+        lineup.is_shifted_away = eligible.all(|candidate| candidate.condition.shifted_share == Some(0.0));
         let shifted = take_shifted(&mut candidates);
 
         lineup.tiers = lineup.tiers_needed(service, &candidates, |candidate| Some(candidate.best_standing()));
@@ -340,7 +345,7 @@ impl Lineup {
     pub(crate) fn availability(&self, lane: Lane) -> Availability {
         if self.tiers.is_empty() || self.has_lost_lane(lane) {
             Availability::Unusable
-        } else if self.all_down {
+        } else if self.all_down || self.is_shifted_away {
             Availability::LastResort
         } else {
             Availability::Usable

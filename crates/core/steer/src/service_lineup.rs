@@ -8,6 +8,8 @@ use crate::{ByLane, Client, Cohorts, Condition, Lane, Lineup, Measured, Question
 /// Which of a service's servers are in the running, for each cohort. It is made anew when health or a signal changes.
 pub struct ServiceLineup {
     by_cohort: SmallVec<[Lineup; 1]>,
+    /// The cohort of the servers without `clients`, if other servers have some.
+    anyone: Option<CohortId>,
     /// In each lane that the service has records of, the best standing of any server that is in the running. That is
     /// the standing of a server that nests this service.
     lanes: ByLane<Option<Standing>>,
@@ -34,7 +36,7 @@ impl ServiceLineup {
             let best = by_cohort.iter().flat_map(|lineup| lineup.running_in(lane)).filter_map(standing_of).min();
             best.or_else(|| by_cohort.iter().any(|lineup| lineup.has_lost_lane(lane)).then_some(Standing::Drained))
         });
-        Self { by_cohort, lanes }
+        Self { by_cohort, anyone: cohorts.rules.as_ref().and_then(|rules| rules.anyone()), lanes }
     }
 
     /// Takes the Match step, and gives what the other steps need.
@@ -74,18 +76,21 @@ impl ServiceLineup {
         self.by_cohort.iter().any(|lineup| lineup.has_any(lane))
     }
 
-    /// The positions of the servers that some client may be given, in order.
+    /// The positions of the servers that some client may be given, in order. A cohort of last resort does not count while
+    /// the servers for anyone can take its clients.
     pub fn running(&self) -> impl Iterator<Item = usize> + use<> {
-        in_order(
-            self.by_cohort.iter().flat_map(|lineup| Lane::ALL.into_iter().flat_map(|lane| lineup.running_in(lane))),
-        )
+        in_order(Lane::ALL.into_iter().flat_map(|lane| {
+            let has_fallback =
+                self.anyone.is_some_and(|anyone| self.availability(anyone, lane) == Availability::Usable);
+            let is_asked = move |lineup: &&Lineup| !has_fallback || lineup.availability(lane) == Availability::Usable;
+            self.by_cohort.iter().filter(is_asked).flat_map(move |lineup| lineup.running_in(lane))
+        }))
     }
 
     /// The servers in the running for a client of which nothing is known. They are those without `clients`, or if none
     /// of those can answer, those of every cohort that can.
-    pub fn running_for_anyone(&self, cohorts: &Cohorts, lane: Lane) -> impl Iterator<Item = usize> + use<> {
-        let anyone = cohorts.rules.as_ref().and_then(|rules| rules.anyone());
-        let own = anyone.map(|cohort| &self.by_cohort[cohort as usize]);
+    pub fn running_for_anyone(&self, lane: Lane) -> impl Iterator<Item = usize> + use<> {
+        let own = self.anyone.map(|cohort| &self.by_cohort[cohort as usize]);
         let mut lineups: Vec<&Lineup> = Vec::new();
         for wanted in [Availability::Usable, Availability::LastResort] {
             let is_as_wanted = |lineup: &&Lineup| lineup.availability(lane) == wanted;

@@ -119,6 +119,9 @@ fn domain(value: &Value, problems: &mut Problems) -> Option<Name> {
     match names::domain(text) {
         _ if text.parse::<IpAddr>().is_ok() => value.wrong("a name (an address goes in `address`)", problems),
         Ok(name) => Some(name),
+        Err(_) if text.contains([':', '/']) => {
+            value.wrong("a name alone; a DNS answer has no port, scheme or path", problems)
+        }
         Err(why) => value.wrong(&format!("a domain name, but {why}"), problems),
     }
 }

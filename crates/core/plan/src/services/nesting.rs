@@ -122,7 +122,8 @@ impl Walk<'_> {
                 None => {
                     let cause =
                         format!("server {} is service `{name}`, which the plan does not have", quote(&server.name));
-                    let diagnosis = Diagnosis { kind: ProblemKind::UnknownService, cause, hint: Some(self.hint(name)) };
+                    let diagnosis =
+                        Diagnosis { kind: ProblemKind::UnknownService, cause, hint: Some(self.hint(name, position)) };
                     self.problems.diagnose(&service.place, Severity::Error, diagnosis);
                     continue;
                 }
@@ -138,8 +139,12 @@ impl Walk<'_> {
         (self.problems.errors() == errors).then_some(found)
     }
 
-    fn hint(&self, missing: &Name) -> Hint {
-        let known = self.positions.keys().take_while(|_| self.problems.has_room());
+    fn hint(&self, missing: &Name, outer: usize) -> Hint {
+        let known = self
+            .positions
+            .keys()
+            .filter(|name| **name != self.services[outer].steering.name)
+            .take_while(|_| self.problems.has_room());
         let known: Vec<String> = known.map(Name::to_string).collect();
         Hint::nearest(&missing.to_string(), known.iter().map(String::as_str))
             .unwrap_or_else(|| Hint::Advice("for any other name, use `host`".into()))

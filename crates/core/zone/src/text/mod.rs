@@ -415,7 +415,7 @@ fn not_a_type(word: &Word<'_>, words: &[Word<'_>], indented: bool) -> String {
     let hint = if indented && std::ptr::eq(word, &words[0]) && words[1..].iter().any(is_type) {
         "if it is the owner, it must start its line".into()
     } else if ["ALIAS", "ANAME", "APEXALIAS"].contains(&&*text) {
-        "at the apex set `alias` in the zone's table instead, and elsewhere use a CNAME".into()
+        "at the apex set `alias` in the zone's table instead, and elsewhere use a CNAME, or a service with a `host` server".into()
     } else if !indented && !words[1..].iter().any(is_class) && (is_type(&words[0]) || is_class(&words[0])) {
         "a record without an owner must start with a space".into()
     } else {

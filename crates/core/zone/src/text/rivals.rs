@@ -180,9 +180,9 @@ pub fn error(words: &[Word<'_>]) -> Option<&'static str> {
     Some(if has_type(b"DYNA") || has_type(b"DYNC") {
         "DYNA and DYNC are gdnsd's; take the record out, and add a service of its name"
     } else if has_type(b"AWS") && has(b"ALIAS") {
-        "this alias is Route 53's; at the apex set `alias` in the zone's table, and elsewhere use a CNAME"
+        "this alias is Route 53's; at the apex set `alias` in the zone's table, and elsewhere use a CNAME, or a service with a `host` server"
     } else if has_type(b"AZURE") && has(b"ALIAS") {
-        "this alias is Azure's; take the resource's host name, and at the apex set `alias` in the zone's table, or elsewhere use a CNAME"
+        "this alias is Azure's; take the resource's host name, and at the apex set `alias` in the zone's table, or elsewhere use a CNAME, or a service with a `host` server"
     } else if has_type(b"LUA") {
         "LUA records are PowerDNS's; take the record out, and add a service of its name, with a `check` in place of `ifportup` or `ifurlup`"
     } else if has_type(b"POOL") {

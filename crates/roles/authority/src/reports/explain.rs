@@ -82,7 +82,9 @@ fn what_answers(holding: &Holding) -> &'static str {
         Holding::Forwarded => "its zone forwards it to the server behind",
         Holding::Delegated => "it is delegated, so every client gets the same referral",
         Holding::Static => "the zone file has that name, which hides any wildcard, and answers every client alike",
-        Holding::Service => "its service steers only A and AAAA, or else only NS",
+        Holding::Service => {
+            "its service steers only A and AAAA, or else only NS. The hints of an HTTPS or SVCB record are drawn as A and AAAA are, so explain those"
+        }
     }
 }
 

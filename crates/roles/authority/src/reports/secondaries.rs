@@ -113,7 +113,7 @@ fn running(service: &ServedService, lane: Lane) -> Vec<&Target> {
     let mut waiting = vec![service];
     let mut visited = HashSet::new();
     while let Some(served) = waiting.pop() {
-        for position in served.lineup.running_for_anyone(&served.service.cohorts, lane) {
+        for position in served.lineup.running_for_anyone(lane) {
             targets.extend(served.conditions[position].given(&served.service.steering.servers[position], lane));
             waiting.extend(served.nested(position).filter(|nested| visited.insert(&nested.service.steering.name)));
         }
@@ -127,7 +127,7 @@ fn running(service: &ServedService, lane: Lane) -> Vec<&Target> {
 /// A name has only one CNAME, so it gets that of the first of the heaviest servers.
 fn heaviest_alias(served: &ServedService) -> Option<&Target> {
     let servers = &served.service.steering.servers;
-    let running = served.lineup.running_for_anyone(&served.service.cohorts, Lane::Alias);
+    let running = served.lineup.running_for_anyone(Lane::Alias);
     let heaviest = running.min_by_key(|position| std::cmp::Reverse(servers[*position].weight))?;
     served.nested(heaviest).map_or(servers[heaviest].targets.first(), heaviest_alias)
 }

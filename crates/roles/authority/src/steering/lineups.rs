@@ -236,7 +236,8 @@ impl Lineups {
         let assessment = facts.assess(plan, server, nested);
         let has_gone_down = self.down_log.note(id, server, &assessment);
         let mut condition = facts.condition(plan, server, nested, assessment.standing, now);
-        condition.weight_share = self.slow_starts.weight_share(id, server, assessment.standing, facts.time);
+        let weight_share = self.slow_starts.weight_share(id, server, assessment.standing, facts.time);
+        condition.weight_share = facts.assumed.weight_share(server).unwrap_or(weight_share);
         condition.shifted_share = facts.shifts.share(&server.service.steering, server.position, facts.time);
         JudgedServer { condition, has_gone_down }
     }
@@ -283,38 +284,51 @@ struct JudgedServer {
 
 /// The servers that were last logged as down.
 #[derive(Default)]
-struct DownLog(BTreeSet<(ServiceId, ServerId)>);
+struct DownLog {
+    down: BTreeSet<(ServiceId, ServerId)>,
+    /// The servers that are up without some of their addresses.
+    partly_down: BTreeSet<(ServiceId, ServerId)>,
+}
 
 impl DownLog {
     /// Logs a server that has gone down or come back, and says whether it has gone down.
-    fn note(&mut self, id: ServiceId, server: ServerRef<'_>, Assessment { standing, cause }: &Assessment) -> bool {
+    fn note(&mut self, id: ServiceId, server: ServerRef<'_>, assessment: &Assessment) -> bool {
+        let Assessment { standing, ref cause, is_partly_down } = *assessment;
         let service = &server.service.steering.name;
         let name = &server.server().name;
         let key = (id, server.server().id);
-        if *standing == Standing::Down && self.0.insert(key) {
+        if standing == Standing::Down && self.down.insert(key) {
             tracing::warn!("server `{name}` of {service} is down: {}", printable(cause));
             return true;
         }
-        if *standing == Standing::Up && self.0.remove(&key) {
-            let news = if cause.is_empty() { "is up" } else { "no longer counts as down, since it is not checked" };
-            tracing::info!("server `{name}` of {service} {news}");
+        let has_lost_an_address = is_partly_down && self.partly_down.insert(key);
+        let has_all_back = !is_partly_down && self.partly_down.remove(&key);
+        if standing == Standing::Up && (self.down.remove(&key) || has_lost_an_address || has_all_back) {
+            match cause.as_str() {
+                "" => tracing::info!("server `{name}` of {service} is up"),
+                _ if is_partly_down => tracing::warn!("server `{name}` of {service} is {}", printable(cause)),
+                _ => tracing::info!("server `{name}` of {service} no longer counts as down, since it is not checked"),
+            }
         }
         false
     }
 
     fn forget(&mut self, id: ServiceId, server: ServerId) {
-        self.0.remove(&(id, server));
+        self.down.remove(&(id, server));
+        self.partly_down.remove(&(id, server));
     }
 
     /// A server that leaves its service while it is down, and returns, is logged as down again.
     fn keep_only(&mut self, id: ServiceId, servers: &[steer::Server]) {
-        let logged = self.0.range((id, ServerId::FIRST)..).take_while(|(service, _)| *service == id);
+        let logged = [&self.down, &self.partly_down]
+            .into_iter()
+            .flat_map(|logged| logged.range((id, ServerId::FIRST)..).take_while(|(service, _)| *service == id));
         let mut gone: HashSet<ServerId> = logged.map(|(_, server)| *server).collect();
         for server in servers {
             gone.remove(&server.id);
         }
         for server in gone {
-            self.0.remove(&(id, server));
+            self.forget(id, server);
         }
     }
 }

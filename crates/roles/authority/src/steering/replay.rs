@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 use plan::{Capacity, Member, Plan};
 use protocol::pools::{HostAddresses, OriginKind};
 use protocol::{CheckResult, Outcome, ProbeReport, ProbeState, ServerStatus, Status};
-use steer::{HostState, SiteId};
+use steer::{HostState, ServerId, SiteId};
 use wire::Name;
 
 use super::Steering;
@@ -53,6 +53,7 @@ pub fn assumed(plan: Plan, assumptions: Assumptions<'_>) -> anyhow::Result<Assum
     if let Some(status) = status {
         assume_sites(&mut steering, status);
         assume_shedding(&mut steering, status);
+        assume_slow_starts(&mut steering, status);
     }
     steering.facts.assumed.sites = failed_sites;
     steering.rebuild_lineups();
@@ -98,7 +99,8 @@ fn assume_servers(steering: &mut Steering, on_node: &[ServerStatus]) {
         let service = name.to_string();
         let target = server.server().target_text();
         let known = by_service_and_target.get(&(service.as_str(), target.as_str())).or(by_target.get(target.as_str()));
-        if known.is_some_and(|known| known.health == steer::State::Down) {
+        // A nested service is as healthy as its servers are under this plan, which may be other servers than the node's.
+        if known.is_some_and(|known| known.health == steer::State::Down && known.nested_service.is_none()) {
             // Which of its checks failed is not known, and another server may share the rest.
             steering.facts.assumed.servers.entry(name.clone()).or_default().insert(server.server().id);
             continue;
@@ -110,7 +112,14 @@ fn assume_servers(steering: &mut Steering, on_node: &[ServerStatus]) {
         for watch in server.watches() {
             let Some(id) = steering.facts.health.find(&watch.check) else { continue };
             let check = watch.check.clone();
-            let result = CheckResult { check, at: steering.now, took, outcome: outcome.clone(), figure: load };
+            let is_left_out =
+                |known: &&ServerStatus| !known.drained && known.addresses_left_out.contains(&check.target.to_string());
+            let outcome = if known.is_some_and(is_left_out) {
+                Outcome::Failed("down on the node".into())
+            } else {
+                outcome.clone()
+            };
+            let result = CheckResult { check, at: steering.now, took, outcome, figure: load };
             steering.facts.health.observe(id, result);
         }
     }
@@ -137,4 +146,12 @@ fn assume_shedding(steering: &mut Steering, status: &Status) {
         known.map_or(0.0, |known| known.shed_below_ms)
     };
     steering.measured.prices = steering.plan().capacities.iter().map(price).collect();
+}
+
+fn assume_slow_starts(steering: &mut Steering, status: &Status) {
+    for rising in &status.slow_starts {
+        let Ok(service) = Name::parse(&rising.service) else { continue };
+        let of_service = steering.facts.assumed.weight_shares.entry(service).or_default();
+        of_service.insert(ServerId::of(&rising.server), rising.percent / 100.0);
+    }
 }

@@ -77,15 +77,23 @@ pub struct ServerFacts {
     /// The time by which timed drains, shifts and slow starts go. It follows the clock in ticks, and the lineups with it.
     pub time: Millis,
     pub sites: Sites,
-    pub assumed: AssumedFailures,
+    pub assumed: AssumedConditions,
 }
 
-/// What a replay takes to be down. It is empty on a running node.
+/// What a replay takes to be down, or to be starting slowly. It is empty on a running node.
 #[derive(Default)]
-pub struct AssumedFailures {
+pub struct AssumedConditions {
     pub sites: Vec<SiteId>,
     /// The servers that are down on the node that the replay is compared with.
     pub servers: HashMap<Name, HashSet<ServerId>>,
+    /// How much of its weight each server has that is starting slowly on that node.
+    pub weight_shares: HashMap<Name, HashMap<ServerId, f64>>,
+}
+
+impl AssumedConditions {
+    pub fn weight_share(&self, server: ServerRef<'_>) -> Option<f64> {
+        self.weight_shares.get(&server.service.steering.name)?.get(&server.server().id).copied()
+    }
 }
 
 /// A server's standing, and why it has it.
@@ -93,6 +101,14 @@ pub struct Assessment {
     pub standing: Standing,
     /// For a server that is up, this is empty unless one of its checks cannot be made, or one of its addresses is failing.
     pub cause: String,
+    /// The server is up, but one of its addresses is down.
+    pub is_partly_down: bool,
+}
+
+impl Assessment {
+    fn new(standing: Standing, cause: String) -> Self {
+        Self { standing, cause, is_partly_down: false }
+    }
 }
 
 impl ServerFacts {
@@ -103,7 +119,7 @@ impl ServerFacts {
             shifts: Shifts::default(),
             time,
             sites: Sites::new(plan),
-            assumed: AssumedFailures::default(),
+            assumed: AssumedConditions::default(),
         }
     }
 
@@ -131,27 +147,28 @@ impl ServerFacts {
             let drained = drain.describe(|| customer_of(member.service, plan).is_some());
             // Whoever lifts the drain needs to know that the server would not come back.
             let also = health.failure.map(|failure| format!(", and failing {failure}")).unwrap_or_default();
-            return Assessment { standing: Standing::Drained, cause: format!("{drained}{also}") };
+            return Assessment::new(Standing::Drained, format!("{drained}{also}"));
         }
         if server.site.is_some_and(|site| self.assumed.sites.contains(&site)) {
-            return Assessment { standing: Standing::Down, cause: "its site is taken to have failed".into() };
+            return Assessment::new(Standing::Down, "its site is taken to have failed".into());
         }
         if self.assumed.servers.get(&service.name).is_some_and(|down| down.contains(&server.id)) {
-            return Assessment { standing: Standing::Down, cause: "it is down on the node".into() };
+            return Assessment::new(Standing::Down, "it is down on the node".into());
         }
         if health.state == State::Down {
             let cause = format!("failing {}", health.failure.unwrap_or_default());
-            return Assessment { standing: Standing::Down, cause };
+            return Assessment::new(Standing::Down, cause);
         }
         if let Some(assessment) = assess_backing(server, nested) {
             return assessment;
         }
         if !watches.is_empty() && member.watches_by_target().all(|of_one| self.standing_by(of_one) != Standing::Up) {
-            return Assessment { standing: Standing::Awaited, cause: "waiting for its first check".into() };
+            return Assessment::new(Standing::Awaited, "waiting for its first check".into());
         }
+        let is_partly_down = health.failure.is_some();
         let partly_down = health.failure.map(|failure| format!("up without an address that is failing {failure}"));
         let cause = partly_down.or_else(|| self.health.unchecked(watches).map(|why| format!("not checked by {why}")));
-        Assessment { standing: Standing::Up, cause: cause.unwrap_or_default() }
+        Assessment { is_partly_down, ..Assessment::new(Standing::Up, cause.unwrap_or_default()) }
     }
 
     /// The standing of one address, by its checks alone.
@@ -210,8 +227,8 @@ impl ServerFacts {
 
 /// The standing of a host or a nested service that has no address to give, or none that is known to be up.
 fn assess_backing(server: &Server, nested: Option<&ServedService>) -> Option<Assessment> {
-    let down = |cause| Some(Assessment { standing: Standing::Down, cause });
-    let awaited = |cause| Some(Assessment { standing: Standing::Awaited, cause });
+    let down = |cause| Some(Assessment::new(Standing::Down, cause));
+    let awaited = |cause| Some(Assessment::new(Standing::Awaited, cause));
     match &server.backing {
         Backing::Listed => None,
         Backing::Host { name, state: HostState::Awaited } => awaited(format!("waiting for the addresses of {name}")),

@@ -110,3 +110,14 @@ fn explain_gives_a_private_client_that_a_rule_names_the_scope_of_that_rule() {
     let explanation = World::with(PLAN).steering.explain(WWW, [10, 7, 1, 1].into(), None, Rtype::A).unwrap();
     assert_eq!((explanation.scope, explanation.private), (16, false));
 }
+
+#[test]
+fn a_server_that_is_down_is_not_in_use_while_its_clients_have_a_wider_one() {
+    let mut world = World::with(PLAN);
+    lose(&mut world, "192.0.2.1");
+    let warnings = world.set_drained("server office", true).unwrap();
+    assert_eq!(warnings, [""; 0]);
+    let rule = protocol::DrainRule { server: Some("lab".into()), ..Default::default() };
+    let drains = world.steering.drains_after(&rule, authority::DrainChange::Undrain).unwrap();
+    assert!(!world.steering.set_drains(drains, &rule, authority::DrainChange::Undrain).servers[0].in_use);
+}
