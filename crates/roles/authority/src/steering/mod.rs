@@ -3,6 +3,8 @@
 //! Each file here is one part, with its own state. [`Steering`] only passes signals to the parts and calls them in the
 //! right order. Nothing here has a socket or reads a clock, so tests can tell it a story.
 
+mod check_duties;
+mod check_results;
 pub mod drains;
 pub mod health;
 mod latencies;
@@ -36,7 +38,7 @@ use std::time::{Duration, SystemTime};
 
 use plan::{Check, Member, Plan};
 use protocol::pools::{Register, RegistrationRefusal};
-use protocol::{Asked, CheckName, CheckResult, DrainReport, DrainRule, ProbeReport, Signal, SiteResult, Task};
+use protocol::{Asked, DrainReport, DrainRule, ProbeReport, Signal, Task};
 use steer::{Explanation, HostState, Measured, PinRecord, Record, Seconds, Spread};
 use wire::{Name, Rtype};
 
@@ -48,8 +50,11 @@ use crate::answering::snapshot::{Generation, Snapshot};
 use crate::reports::{self, ExplainError, Offer, Offers, View};
 use crate::storage::journal;
 use crate::storage::last_health::LastHealth;
+use check_duties::CheckDuties;
+pub use check_duties::CheckDuty;
+use check_results::{CheckResults, RemoteResult};
 use drains::{DrainChange, DrainError, Drains};
-use health::{CheckId, HealthTable, KnownHealth};
+use health::{HealthTable, KnownHealth};
 use latencies::{LatencyCollector, LatencySample};
 use lineups::{LineupInputs, Lineups};
 use loss::{TrainResult, TrainSchedule};
@@ -121,18 +126,6 @@ pub struct Output {
     pub hosts: Vec<HostDuty>,
     /// Some shift has ended, been suspended or found its server. That must be stored, and an ending shared.
     pub has_changed_shift: bool,
-}
-
-/// Who is to make a check.
-pub struct CheckDuty {
-    pub check: Arc<Check>,
-    /// The sites whose probes are to make it. There are none for a check that is not wanted any more.
-    pub sites: Vec<Arc<str>>,
-    /// Some server of the check is at no site, or at one whose probe does not make it. The authority then does.
-    /// For a check with `from`, it does so while no site's report counts, and to give a second opinion.
-    pub is_uncovered: bool,
-    /// As in [`check::Assignment`].
-    pub customer: Option<u64>,
 }
 
 /// Starting.
@@ -231,22 +224,10 @@ impl Steering {
     /// Answers follow at the next [`Steering::settle`]; for a figure other than health or latency, within a second.
     pub fn observe(&mut self, signal: Signal) {
         match signal {
-            Signal::Check(result) => {
-                if let Some(id) = self.facts.health.find(&result.check) {
-                    self.observe_check(id, result);
-                }
-            }
-            Signal::SiteCheck(result) => self.observe_site_check(result),
+            Signal::Check(result) => self.check_results().take_own(result),
+            Signal::SiteCheck(result) => self.check_results().take_from_site(result),
             Signal::Checked { key, took, outcome, figure } => {
-                for id in self.facts.health.checks_with_key(key) {
-                    let check = self.facts.health.check(id).clone();
-                    if check.voting.is_some() {
-                        // Another authority lacks the sites' reports. Its own view is of use only to itself.
-                        continue;
-                    }
-                    self.probes.note_remote_result(&check, self.now);
-                    self.observe_check(id, CheckResult { check, at: self.now, took, outcome: outcome.clone(), figure });
-                }
+                self.check_results().take_remote(RemoteResult { key, took, outcome, figure });
             }
             Signal::Latency { site, address, ms, partial, at } => {
                 self.record_latency(LatencySample { site: &site, address, ms, is_partial: partial, at });
@@ -369,30 +350,9 @@ impl Steering {
         self.publish_if_behind();
     }
 
-    fn observe_check(&mut self, id: CheckId, result: CheckResult) {
-        self.facts.health.count(&result.outcome);
-        if result.check.voting.is_some() {
-            self.facts.health.observe_view(id, None, result);
-        } else if self.facts.health.observe(id, result) {
-            self.lineups.mark_stale_by(self.facts.health.check(id), self.index.with(Feature::Check(id)));
-        }
-    }
-
-    fn observe_site_check(&mut self, SiteResult { site, check, took, outcome, figure }: SiteResult) {
-        let health = &mut self.facts.health;
-        let ids = match check {
-            CheckName::Own(check) => Vec::from_iter(health.find(&check)),
-            CheckName::Key(key) => health.checks_with_key(key),
-        };
-        for id in ids {
-            let check = health.check(id).clone();
-            health.count(&outcome);
-            health.observe_view(
-                id,
-                Some(&site),
-                CheckResult { check, at: self.now, took, outcome: outcome.clone(), figure },
-            );
-        }
+    fn check_results(&mut self) -> CheckResults<'_> {
+        let Self { facts, lineups, probes, index, now, .. } = self;
+        CheckResults { health: &mut facts.health, lineups, probes, index, now: *now }
     }
 
     fn record_latency(&mut self, sample: LatencySample<'_>) {
@@ -518,7 +478,8 @@ impl Steering {
         output.hosts = self.members.hosts.take_duties();
         let changed = self.wanted_checks.take_changed();
         let mut listed = HashSet::new();
-        output.checks = changed.iter().filter(|check| listed.insert(*check)).map(|check| self.duty(check)).collect();
+        output.checks =
+            changed.iter().filter(|check| listed.insert(*check)).map(|check| self.duties().of(check)).collect();
         output
     }
 
@@ -541,7 +502,7 @@ impl Steering {
         let changes = self.facts.health.review_polls(inputs);
         self.wanted_checks.note_changed(changes.reassigned);
         for check in changes.decided {
-            self.lineups.mark_stale_by(self.facts.health.check(check), self.index.with(Feature::Check(check)));
+            self.check_results().note_changed(check);
         }
     }
 
@@ -753,30 +714,11 @@ impl Steering {
 
     /// The checks that this node should make itself: those of the served plan, and of one that waits, that no probe covers.
     pub fn checks(&self) -> impl Iterator<Item = &Arc<Check>> {
-        self.facts.health.checks().filter(|(id, _)| self.is_uncovered(*id)).map(|(_, check)| check)
+        self.duties().uncovered()
     }
 
-    fn is_uncovered(&self, id: CheckId) -> bool {
-        if let Some(poll) = self.facts.health.polls.get(id) {
-            return poll.is_made_by_authority();
-        }
-        let check = self.facts.health.check(id);
-        self.wanted_checks.sites(id).any(|site| site.is_none_or(|site| !self.probes.covers(site, check)))
-    }
-
-    fn duty(&self, check: &Arc<Check>) -> CheckDuty {
-        let Some(id) = self.facts.health.find(check) else {
-            return CheckDuty { check: check.clone(), sites: Vec::new(), is_uncovered: false, customer: None };
-        };
-        CheckDuty {
-            check: self.facts.health.check(id).clone(),
-            sites: match self.facts.health.polls.get(id) {
-                Some(poll) => poll.assigned().iter().cloned().collect(),
-                None => self.wanted_checks.sites(id).flatten().cloned().collect(),
-            },
-            is_uncovered: self.is_uncovered(id),
-            customer: self.wanted_checks.customer(id),
-        }
+    fn duties(&self) -> CheckDuties<'_> {
+        CheckDuties { health: &self.facts.health, wanted: &self.wanted_checks, probes: &self.probes }
     }
 
     /// Why `client` gets the answer that it does. See [`reports::explain`].
