@@ -113,7 +113,9 @@ impl Network {
     fn take_up_a_plan(&mut self) -> anyhow::Result<Duration> {
         let mut plan = compile(self.services, self.new_address())?;
         let changed = Name::parse(SERVICE)?;
-        // A node's compiler shares the untouched services with the plan before.
+        // A node's compiler shares the table of classes, the pools and the untouched services with the plan before.
+        plan.topology.clients = self.steering.plan().topology.clients.clone();
+        plan.pools = self.steering.plan().pools.clone();
         for (service, served) in plan.services.iter_mut().zip(&self.steering.plan().services) {
             if service.steering.name != changed {
                 *service = served.clone();

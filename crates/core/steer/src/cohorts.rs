@@ -10,7 +10,7 @@ use netmap::{CohortId, Route, Rule, RuleTable, RuleTables};
 use smallvec::{SmallVec, smallvec};
 
 use crate::view::Views;
-use crate::{ByLane, Lane, Service, Topology, View};
+use crate::{ByLane, Service, Topology, View};
 
 /// How many ranges may be read to make the merged tables of one plan's rules, which then takes a few seconds.
 const RANGES_FOR_A_PLAN: usize = 256_000_000;
@@ -60,9 +60,7 @@ impl Cohorts {
             by_routes: self.rules.iter().map(|rules| (rules.routes().to_vec(), rules.clone())).collect(),
         };
         for cohort in &self.list {
-            for lane in Lane::ALL {
-                maker.views.remember(old, &cohort.servers, lane, &cohort.views[lane as usize]);
-            }
+            maker.views.remember(old, &cohort.servers, &cohort.views);
         }
         maker.cohorts_of(new)
     }
@@ -122,6 +120,6 @@ impl<'a> CohortMaker<'a> {
     }
 
     fn cohort(&mut self, service: &Service, servers: SmallVec<[u32; 4]>) -> Cohort {
-        Cohort { views: Lane::ALL.map(|lane| self.views.of(service, &servers, lane)), servers }
+        Cohort { views: self.views.of(service, &servers), servers }
     }
 }

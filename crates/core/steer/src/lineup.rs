@@ -73,22 +73,31 @@ pub(crate) struct Shift {
     pub share: f64,
 }
 
-/// A server of the cohort, with what is known of it.
+/// A server of the cohort, with what is known of it. The steps pass over the servers many times, so what they read is
+/// copied here, where a large pool's fit in the processor's cache.
 #[derive(Clone, Copy)]
 struct Candidate<'a> {
     position: u32,
+    tier: u32,
+    weight: u32,
+    site: Option<SiteId>,
+    lanes: ByLane<Option<Standing>>,
+    /// The best of `lanes`. A server that has no record at all, such as a host that has not resolved, counts as drained,
+    /// and so holds no tier.
+    best_standing: Standing,
     server: &'a Server,
     condition: &'a Condition,
 }
 
-impl Candidate<'_> {
-    fn standing_in(&self, lane: Lane) -> Option<Standing> {
-        self.condition.lanes[lane as usize]
+impl<'a> Candidate<'a> {
+    fn new(position: u32, server: &'a Server, condition: &'a Condition) -> Self {
+        let Server { tier, weight, site, .. } = *server;
+        let best_standing = condition.lanes.into_iter().flatten().min().unwrap_or(Standing::Drained);
+        Self { position, tier, weight, site, lanes: condition.lanes, best_standing, server, condition }
     }
 
-    /// A server that has no record at all, such as a host that has not resolved, holds no tier.
-    fn best_standing(&self) -> Standing {
-        self.condition.lanes.into_iter().flatten().min().unwrap_or(Standing::Drained)
+    fn standing_in(&self, lane: Lane) -> Option<Standing> {
+        self.lanes[lane as usize]
     }
 }
 
@@ -137,8 +146,8 @@ impl TierSupply {
         self.has_weight_in_lane || !self.has_eligible_weight
     }
 
-    fn is_in_the_running(&self, server: &Server, standing: Standing) -> bool {
-        if server.weight > 0 {
+    fn is_in_the_running(&self, weight: u32, standing: Standing) -> bool {
+        if weight > 0 {
             return self.best_weighted == Some(standing);
         }
         self.serves_lane() && self.best_weighted.is_none() && self.best_weightless == Some(standing)
@@ -179,22 +188,20 @@ impl Lineup {
 
     /// `cohort` has positions in the service, and `conditions` has an entry for each of the service's servers.
     pub(crate) fn new(topology: &Topology, service: &Service, cohort: &[u32], conditions: &[Condition]) -> Self {
-        let candidate = |&position: &u32| Candidate {
-            position,
-            server: &service.servers[position as usize],
-            condition: &conditions[position as usize],
+        let candidate = |&position: &u32| {
+            Candidate::new(position, &service.servers[position as usize], &conditions[position as usize])
         };
         let mut candidates: Vec<Candidate<'_>> = cohort.iter().map(candidate).collect();
         let mut lineup = Self {
-            all_down: !candidates.iter().any(|candidate| candidate.best_standing().is_eligible()),
+            all_down: !candidates.iter().any(|candidate| candidate.best_standing.is_eligible()),
             degraded: candidates.iter().any(|candidate| candidate.condition.standing == Standing::Down),
             ..Self::EMPTY
         };
-        let mut eligible = candidates.iter().filter(|candidate| candidate.best_standing().is_eligible());
+        let mut eligible = candidates.iter().filter(|candidate| candidate.best_standing.is_eligible());
         lineup.is_shifted_away = eligible.all(|candidate| candidate.condition.shifted_share == Some(0.0));
         let shifted = take_shifted(&mut candidates);
 
-        lineup.tiers = lineup.tiers_needed(service, &candidates, |candidate| Some(candidate.best_standing()));
+        lineup.tiers = lineup.tiers_needed(service, &candidates, |candidate| Some(candidate.best_standing));
         let running = Lane::ALL.map(|lane| lineup.enter_lane(service, &candidates, lane));
         let score = scoring(topology, service, running.iter().flatten().map(|candidate| candidate.condition));
         for (lane, running) in Lane::ALL.into_iter().zip(&running) {
@@ -226,7 +233,7 @@ impl Lineup {
         let supplies = self.supplies(service, candidates, lane);
         let supplies_lane = |tier: u32| self.uses_tier(tier, lane) && supplies[&tier].serves_lane();
         // A family that the tiers in use never had stays empty, or its queries would show a spare that is not needed.
-        if !self.tiers.is_empty() && !of_lane().any(|candidate| supplies_lane(candidate.server.tier)) {
+        if !self.tiers.is_empty() && !of_lane().any(|candidate| supplies_lane(candidate.tier)) {
             return Vec::new();
         }
         self.serves_lane[lane as usize] = true;
@@ -236,22 +243,22 @@ impl Lineup {
         }
 
         let mut running: Vec<Candidate<'a>> =
-            of_lane().filter(|candidate| self.uses_tier(candidate.server.tier, lane)).copied().collect();
-        self.contested[lane as usize] = running.windows(2).any(|pair| pair[0].server.site != pair[1].server.site);
-        running.retain(|Candidate { server, condition, .. }| {
-            condition.lanes[lane as usize]
-                .is_some_and(|standing| supplies[&server.tier].is_in_the_running(server, standing))
+            of_lane().filter(|candidate| self.uses_tier(candidate.tier, lane)).copied().collect();
+        self.contested[lane as usize] = running.windows(2).any(|pair| pair[0].site != pair[1].site);
+        running.retain(|candidate| {
+            let supply = &supplies[&candidate.tier];
+            candidate.standing_in(lane).is_some_and(|standing| supply.is_in_the_running(candidate.weight, standing))
         });
-        running.sort_by_key(|candidate| candidate.server.site);
+        running.sort_by_key(|candidate| candidate.site);
         running
     }
 
     fn supplies(&self, service: &Service, candidates: &[Candidate<'_>], lane: Lane) -> BTreeMap<u32, TierSupply> {
         let mut supplies: BTreeMap<u32, TierSupply> = BTreeMap::new();
         for candidate in candidates {
-            let supply = supplies.entry(candidate.server.tier).or_default();
-            let has_weight = candidate.server.weight > 0;
-            supply.has_eligible_weight |= has_weight && self.admits(service, candidate.best_standing());
+            let supply = supplies.entry(candidate.tier).or_default();
+            let has_weight = candidate.weight > 0;
+            supply.has_eligible_weight |= has_weight && self.admits(service, candidate.best_standing);
             let Some(standing) = candidate.standing_in(lane) else { continue };
             supply.has_weight_in_lane |= has_weight;
             if self.admits(service, standing) {
@@ -268,12 +275,14 @@ impl Lineup {
         let weight = (f64::from(weight.max(1)) * PARTS_OF_A_WEIGHT * candidate.condition.weight_share).max(1.0) as u64;
         self.has_limits |= limits != [None; 2];
         let groups = &mut self.lanes[lane as usize];
-        let mut group = groups
-            .pop_if(|group| group.site == site && group.limits == limits && group.score == score)
-            .unwrap_or(Group { site, weight: 0, score, limits, members: Vec::new() });
-        group.members.push(GroupMember { weight_before: group.weight, weight, server: candidate.position });
-        group.weight += weight;
-        groups.push(group);
+        let member = |weight_before| GroupMember { weight_before, weight, server: candidate.position };
+        match groups.last_mut().filter(|group| group.site == site && group.limits == limits && group.score == score) {
+            Some(group) => {
+                group.members.push(member(group.weight));
+                group.weight += weight;
+            }
+            None => groups.push(Group { site, weight, score, limits, members: vec![member(0)] }),
+        }
     }
 
     /// Shares that add up to more than the whole are scaled down. They are scaled up if the lane has lost all its other
@@ -306,11 +315,11 @@ impl Lineup {
         let mut weights: BTreeMap<u32, TierWeight> = BTreeMap::new();
         for candidate in candidates {
             let Some(standing) = standing_of(candidate) else { continue };
-            let weight = weights.entry(candidate.server.tier).or_default();
-            weight.total += u64::from(candidate.server.weight);
+            let weight = weights.entry(candidate.tier).or_default();
+            weight.total += u64::from(candidate.weight);
             weight.servers += 1;
             if self.admits(service, standing) {
-                weight.eligible += u64::from(candidate.server.weight);
+                weight.eligible += u64::from(candidate.weight);
                 weight.eligible_servers += 1;
             }
         }
@@ -395,7 +404,7 @@ impl Lineup {
 /// all of those have a shift, the one with the largest share stays.
 fn take_shifted<'a>(candidates: &mut Vec<Candidate<'a>>) -> Vec<Candidate<'a>> {
     let share = |candidate: &Candidate<'_>| candidate.condition.shifted_share;
-    let eligible = || candidates.iter().filter(|candidate| candidate.best_standing().is_eligible());
+    let eligible = || candidates.iter().filter(|candidate| candidate.best_standing.is_eligible());
     let without_shift = eligible().find(|candidate| share(candidate).is_none());
     let with_largest_share =
         || eligible().max_by(|one, other| share(one).unwrap_or(0.0).total_cmp(&share(other).unwrap_or(0.0)));
@@ -411,15 +420,22 @@ fn highest(tiers: &[Tier]) -> Option<u32> {
 
 /// Prices all but latency. A figure that a server lacks and a rival has is never taken as 0: a load is taken as the
 /// worst known, link use as the mean, and loss as what is usual.
-fn scoring<'a, 'c, I: Iterator<Item = &'c Condition> + Clone>(
+fn scoring<'a, 'c, I: Iterator<Item = &'c Condition>>(
     topology: &'a Topology,
     service: &Service,
     rivals: I,
 ) -> impl Fn(&Server, &Condition) -> Score + use<'a, I> {
-    let links: Vec<f64> = rivals.clone().filter_map(|rival| rival.link).collect();
+    let mut links = Vec::new();
+    let mut usual_load: f64 = 0.0;
+    let mut usual_loss = 0.0;
+    for rival in rivals {
+        links.extend(rival.link);
+        usual_load = usual_load.max(rival.load.unwrap_or(0.0));
+        if rival.loss.is_some() {
+            usual_loss = USUAL_LOSS_PERCENT;
+        }
+    }
     let usual_link = links.iter().fold(0.0, |sum, link| sum + link) / links.len().max(1) as f64;
-    let usual_load = rivals.clone().filter_map(|rival| rival.load).fold(0.0, f64::max);
-    let usual_loss = if rivals.clone().any(|rival| rival.loss.is_some()) { USUAL_LOSS_PERCENT } else { 0.0 };
     let factors = service.factors;
     move |server, condition| {
         let load = factors.load * condition.load.unwrap_or(usual_load);

@@ -33,7 +33,12 @@ impl ServiceLineup {
             cohorts.each().map(|servers| Lineup::new(topology, service, servers, conditions)).collect();
         let lanes = Lane::ALL.map(|lane| {
             let standing_of = |position: u32| conditions[position as usize].lanes[lane as usize];
-            let best = by_cohort.iter().flat_map(|lineup| lineup.running_in(lane)).filter_map(standing_of).min();
+            let mut standings = by_cohort.iter().flat_map(|lineup| lineup.running_in(lane)).filter_map(standing_of);
+            // None is better than up, and a large pool's first server nearly always is.
+            let best = standings.next().and_then(|first| match first {
+                Standing::Up => Some(first),
+                _ => standings.chain([first]).min(),
+            });
             best.or_else(|| by_cohort.iter().any(|lineup| lineup.has_lost_lane(lane)).then_some(Standing::Drained))
         });
         Self { by_cohort, anyone: cohorts.rules.as_ref().and_then(|rules| rules.anyone()), lanes }

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use netmap::{ClientView, Clients, Profile, Treatment};
 use wire::ClientSubnet;
 
-use crate::{Class, Lane, Service, SiteId, Topology};
+use crate::{ByLane, Class, Lane, Service, SiteId, Topology};
 
 /// The ranges that all views together may hold: 8 or 12 bytes each. Past it, services share the unmerged table, and
 /// their scopes are still correct but may be narrower than they need be.
@@ -118,18 +118,25 @@ impl<'a> Views<'a> {
         Self { ranges: usize::MAX, ..Self::new(topology) }
     }
 
-    /// Notes that `view` was made for this cohort of `service`, under the same topology.
-    pub fn remember(&mut self, service: &Service, cohort: &[u32], lane: Lane, view: &View) {
-        if !matches!(view.0, Ranges::Unmerged) && has_several_sites(service, cohort) {
+    /// Notes that `views` were made for this cohort of `service`, under the same topology.
+    pub fn remember(&mut self, service: &Service, cohort: &[u32], views: &ByLane<View>) {
+        if !has_several_sites(service, cohort) {
+            return;
+        }
+        for (lane, view) in Lane::ALL.into_iter().zip(views).filter(|(_, view)| !matches!(view.0, Ranges::Unmerged)) {
             self.by_contest.insert(Contest::of(service, cohort, lane), view.clone());
         }
     }
 
     /// `cohort` has positions in the service.
-    pub fn of(&mut self, service: &Service, cohort: &[u32], lane: Lane) -> View {
+    pub fn of(&mut self, service: &Service, cohort: &[u32]) -> ByLane<View> {
         if !has_several_sites(service, cohort) {
-            return View(Ranges::None);
+            return ByLane::default();
         }
+        Lane::ALL.map(|lane| self.of_lane(service, cohort, lane))
+    }
+
+    fn of_lane(&mut self, service: &Service, cohort: &[u32], lane: Lane) -> View {
         let contest = Contest::of(service, cohort, lane);
         if contest.sites.is_empty() {
             return View(Ranges::None);
