@@ -84,3 +84,13 @@ fn the_journals_of_zones_open_whole() {
     // The signatures may have been renewed since, which only adds a step.
     assert_eq!(crate::zones::world::transfer(node.dns, Some(1), None).unwrap()[1], "SOA 1");
 }
+
+#[test]
+fn a_revision_with_pools_and_its_registrations_shifts_drains_and_discovered_members_open_whole() {
+    let (folder, node) = open("3-pools");
+    // The file of targets is gone. `www` is shifted to its canary, and in `api` only the registered server is not drained.
+    let addresses = ["found", "www", "api"].map(|owner| answer(node.dns, owner, Rtype::A));
+    assert_eq!(addresses, ["NOERROR 192.0.2.20", "NOERROR 192.0.2.9", "NOERROR 192.0.2.5"]);
+    assert!(folder.run("status").stdout.contains("(New disks)"));
+    assert!(folder.run("token list").stdout.contains("deploy"));
+}

@@ -86,7 +86,7 @@ fn a_token_for_a_pool_drains_its_server_in_the_pools_services_and_no_namesake() 
     let deploy = deploy_token(&world, "--pool web");
     let answers = || ["www", "shop", "own"].map(|label| ask(world.node.dns, &format!("{label}.example.test"), None));
     let drained = deploy.ok("POST /pools/web/servers/a/drain", json!({ "for": "1h", "reason": "deploy" }));
-    assert!(!drained.to_string().contains("example.test"), "{drained}");
+    assert!(!drained.to_string().contains("example.test") && drained["unlisted_services"] == 2, "{drained}");
     assert_eq!(answers(), ["127.0.0.2", "127.0.0.2", "127.0.0.3"]);
     assert_eq!(deeds(&world.admin)[0], "drain_member: Drained server a of pool web for 1h; reason: deploy");
     assert_eq!(deploy.call("POST /pools/web/servers/c/drain", Value::Null).0, 404);

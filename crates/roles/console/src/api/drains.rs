@@ -46,6 +46,9 @@ pub struct Drained {
     pub servers: Vec<ServerStatus>,
     /// The drains of the same server or site that have a start, an end or a reason.
     pub timed_drains: Vec<TimedDrainStatus>,
+    /// In how many more services the request has taken effect. The caller may not see those, so `servers` leaves them out.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub unlisted_services: Option<usize>,
     pub warnings: Vec<String>,
     /// Present when the servers are not yet, or not at all, as the request's name says.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -220,7 +223,13 @@ pub fn has_drain(status: &Status, rule: &DrainRule) -> bool {
 fn drained(caller: &Caller, report: DrainReport) -> Drained {
     caller.app.node.forget_status();
     let warnings = with_node_warnings(caller, report.warnings, report.node_warnings);
-    Drained { servers: report.servers, timed_drains: report.timed_drains, warnings, outcome: None }
+    Drained {
+        servers: report.servers,
+        timed_drains: report.timed_drains,
+        unlisted_services: None,
+        warnings,
+        outcome: None,
+    }
 }
 
 /// Only the provider is told which nodes lack a change.

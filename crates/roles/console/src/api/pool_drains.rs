@@ -117,10 +117,16 @@ fn rules(caller: &Caller, pool: &str, server: &str) -> Result<Vec<DrainRule>> {
     Ok(found.services.iter().map(rule).collect())
 }
 
-/// The caller learns nothing of a service that uses their pool but is not theirs.
+/// Of the services that use their pool but are not theirs, the caller learns only how many there are.
 fn merged(caller: &Caller, reports: Vec<DrainReport>) -> Drained {
     caller.app.node.forget_status();
-    let mut all = Drained { servers: Vec::new(), timed_drains: Vec::new(), warnings: Vec::new(), outcome: None };
+    let mut all = Drained {
+        servers: Vec::new(),
+        timed_drains: Vec::new(),
+        unlisted_services: None,
+        warnings: Vec::new(),
+        outcome: None,
+    };
     let mut node_warnings = BTreeSet::new();
     for report in reports {
         node_warnings.extend(report.node_warnings);
@@ -128,6 +134,8 @@ fn merged(caller: &Caller, reports: Vec<DrainReport>) -> Drained {
             all.servers.extend(report.servers);
             all.timed_drains.extend(report.timed_drains);
             all.warnings.extend(report.warnings);
+        } else {
+            *all.unlisted_services.get_or_insert(0) += 1;
         }
     }
     Drained { warnings: drains::with_node_warnings(caller, all.warnings, Vec::from_iter(node_warnings)), ..all }
