@@ -15,10 +15,14 @@ fn path_of(folder: &Folder, file: &str) -> PathBuf {
     folder.0.path().join("data/zones/example.test").join(file)
 }
 
+/// Replaces a file in one step. A node that is retrying a damaged file would otherwise find it empty halfway through the
+/// write, and take that for a journal whose whole content has been torn off.
 fn alter(folder: &Folder, file: &str, change: impl FnOnce(&mut Vec<u8>)) {
     let mut bytes = std::fs::read(path_of(folder, file)).unwrap();
     change(&mut bytes);
-    std::fs::write(path_of(folder, file), bytes).unwrap();
+    let altered = folder.0.path().join("altered");
+    std::fs::write(&altered, bytes).unwrap();
+    std::fs::rename(altered, path_of(folder, file)).unwrap();
 }
 
 #[test]
