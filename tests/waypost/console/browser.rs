@@ -144,7 +144,7 @@ fn an_operator_walks_from_set_up_to_a_mailed_invoice() {
     ];
     rows.iter().for_each(|(field, keys)| browser.fill(&format!("r.{field}"), keys));
     browser.fill("name", &format!("{WWW}{ENTER}"));
-    browser.see("it must be one IP address");
+    browser.see("it must be an IP address");
     assert_eq!(browser.run("document.activeElement.name"), "r.server.0.address");
     browser.fill("r.server.0.address", &format!("127.0.0.1{ENTER}"));
     browser.press("Make it live");
