@@ -49,7 +49,8 @@ fn scheduled_drains_are_listed_and_can_be_cancelled_singly_or_together() {
     let folder = Folder::with_plan(POOL);
     let node = folder.serve();
     let day = |days: u64| input::time_text(net::Clock::SYSTEM.unix_seconds() + days * 86_400)[..10].to_owned();
-    let (first, second) = (day(2), day(3));
+    let first = day(2);
+    let second = day(3);
     run(&folder, &format!("drain a --at {first}T23:00+01:00 --for 90m"));
     run(&folder, &format!("drain a --at {second}T22:00"));
     drop(node);

@@ -74,7 +74,7 @@ pub(crate) struct Shift {
 }
 
 /// A server of the cohort, with what is known of it. The steps pass over the servers many times, so what they read is
-/// copied here, where a large pool's fit in the processor's cache.
+/// copied here. A large pool's candidates then fit in the processor's cache, which its servers would not.
 #[derive(Clone, Copy)]
 struct Candidate<'a> {
     position: u32,

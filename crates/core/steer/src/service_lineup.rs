@@ -34,7 +34,7 @@ impl ServiceLineup {
         let lanes = Lane::ALL.map(|lane| {
             let standing_of = |position: u32| conditions[position as usize].lanes[lane as usize];
             let mut standings = by_cohort.iter().flat_map(|lineup| lineup.running_in(lane)).filter_map(standing_of);
-            // None is better than up, and a large pool's first server nearly always is.
+            // No standing is better than `Up`, so a large pool whose first server is up need not be searched.
             let best = standings.next().and_then(|first| match first {
                 Standing::Up => Some(first),
                 _ => standings.chain([first]).min(),
